@@ -1,1 +1,4 @@
+//! An adaptive process engine on NATS and Postgres.
 
+mod model;
+mod protocol;

@@ -1,0 +1,186 @@
+//! The organisation: agents and units, and whom a staff rule selects.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::filter::Vocabulary;
+use super::{AgentId, Code, Refusal, Rule, Values};
+
+/// A person or a service.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Agent {
+    pub id: AgentId,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    #[serde(default)]
+    pub roles: Vec<String>,
+    #[serde(default)]
+    pub units: Vec<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub manager: Option<AgentId>,
+    #[serde(default)]
+    pub attributes: Values,
+}
+
+impl Agent {
+    /// The fields that a filter on agents may begin with.
+    pub const FIELDS: [&str; 6] = ["id", "name", "roles", "units", "manager", "attributes"];
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Unit {
+    pub id: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub parent: Option<String>,
+}
+
+/// The whole organisation at one moment.
+#[derive(Clone, Debug, Default)]
+pub struct Org {
+    pub agents: BTreeMap<AgentId, Agent>,
+    pub units: BTreeMap<String, Unit>,
+    /// Admins by the worker's settings. They need not be among `agents`.
+    pub admins: BTreeSet<AgentId>,
+    pub vocabulary: Vocabulary,
+    reports: HashMap<AgentId, Vec<AgentId>>,
+}
+
+impl Org {
+    /// `vocabulary` gains the hierarchy of the units.
+    pub fn new(
+        agents: Vec<Agent>,
+        units: Vec<Unit>,
+        admins: BTreeSet<AgentId>,
+        mut vocabulary: Vocabulary,
+    ) -> Self {
+        let mut reports: HashMap<_, Vec<_>> = HashMap::new();
+        for agent in &agents {
+            if let Some(manager) = &agent.manager {
+                reports
+                    .entry(manager.clone())
+                    .or_default()
+                    .push(agent.id.clone());
+            }
+        }
+        vocabulary.unit_parents = units
+            .iter()
+            .filter_map(|unit| Some((unit.id.clone(), unit.parent.clone()?)))
+            .collect();
+        Self {
+            agents: agents
+                .into_iter()
+                .map(|agent| (agent.id.clone(), agent))
+                .collect(),
+            units: units
+                .into_iter()
+                .map(|unit| (unit.id.clone(), unit))
+                .collect(),
+            admins,
+            vocabulary,
+            reports,
+        }
+    }
+
+    pub fn knows(&self, agent: &str) -> bool {
+        self.agents.contains_key(agent) || self.admins.contains(agent)
+    }
+
+    pub fn has_role(&self, agent: &str, role: &str) -> bool {
+        self.agents
+            .get(agent)
+            .is_some_and(|agent| agent.roles.iter().any(|own| own == role))
+    }
+
+    pub fn is_admin(&self, agent: &str) -> bool {
+        self.admins.contains(agent) || self.has_role(agent, "admin")
+    }
+
+    /// Whether the agent is an admin, or has `role` or `role:<what>`.
+    pub fn acts_as(&self, agent: &str, role: &str, what: &str) -> bool {
+        self.is_admin(agent)
+            || self.has_role(agent, role)
+            || self.has_role(agent, &format!("{role}:{what}"))
+    }
+
+    /// Whether `rule` selects the agent. Parts that still name an instance select nobody.
+    pub fn selects(&self, rule: &Rule, id: &str) -> bool {
+        let agent = self.agents.get(id);
+        match rule {
+            Rule::Agent(named) => **named == *id && self.knows(id),
+            Rule::Role(role) => self.has_role(id, role),
+            Rule::Unit(unit) => agent.is_some_and(|agent| {
+                agent
+                    .units
+                    .iter()
+                    .any(|own| self.vocabulary.is_within_unit(own, unit))
+            }),
+            Rule::ManagerOf(rule) => {
+                self.knows(id)
+                    && self.reports.get(id).is_some_and(|reports| {
+                        reports.iter().any(|report| self.selects(rule, report))
+                    })
+            }
+            Rule::Where(filter) => agent
+                .and_then(|agent| serde_json::to_value(agent).ok())
+                .is_some_and(|agent| filter.matches(&agent, &self.vocabulary)),
+            Rule::All(rules) => self.knows(id) && rules.iter().all(|rule| self.selects(rule, id)),
+            Rule::Any(rules) => rules.iter().any(|rule| self.selects(rule, id)),
+            Rule::Not(rule) => agent.is_some() && !self.selects(rule, id),
+            Rule::AgentIn(_) | Rule::Initiator(_) | Rule::PerformerOf(_) => false,
+        }
+    }
+
+    /// Everyone whom `rule` selects.
+    pub fn resolve<'a>(&'a self, rule: &'a Rule) -> Box<dyn Iterator<Item = &'a AgentId> + 'a> {
+        if let Rule::Agent(id) = rule {
+            return Box::new(self.knows(id).then_some(id).into_iter());
+        }
+        let outside = self
+            .admins
+            .iter()
+            .filter(|admin| !self.agents.contains_key(*admin));
+        Box::new(
+            self.agents
+                .keys()
+                .chain(outside)
+                .filter(move |id| self.selects(rule, id)),
+        )
+    }
+
+    /// Refuses a cycle of units or of managers, naming it.
+    pub fn check_cycles(&self) -> Result<(), Refusal> {
+        let units = self
+            .units
+            .values()
+            .filter_map(|unit| Some((unit.id.as_str(), unit.parent.as_deref()?)));
+        let managers = self
+            .agents
+            .values()
+            .filter_map(|agent| Some((&*agent.id, agent.manager.as_deref()?)));
+        for (what, mut above) in [
+            ("units", units.collect::<BTreeMap<_, _>>()),
+            ("managers", managers.collect()),
+        ] {
+            while let Some((mut at, _)) = above.first_key_value().map(|(below, up)| (*below, up)) {
+                let mut path = Vec::new();
+                while let Some(up) = above.remove(at) {
+                    path.push(at);
+                    at = up;
+                }
+                if let Some(from) = path.iter().position(|seen| *seen == at) {
+                    let cycle = path[from..].join(" → ");
+                    return Err(Code::InvalidData.because(format!(
+                        "expected no cycle of {what}, but found {cycle} → {at}"
+                    )));
+                }
+            }
+        }
+        Ok(())
+    }
+}

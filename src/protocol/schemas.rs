@@ -1,0 +1,181 @@
+//! Generates `schemas/` from the types, and fails when the files have drifted from them.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use schemars::JsonSchema;
+use schemars::generate::SchemaSettings;
+use serde_json::{Map, Value, json};
+
+use super::*;
+use crate::model::Template;
+
+/// Draft 7, which AsyncAPI builds on.
+fn schema<T: JsonSchema>() -> Value {
+    SchemaSettings::draft07()
+        .into_generator()
+        .into_root_schema_for::<T>()
+        .into()
+}
+
+#[derive(Default)]
+struct Documents {
+    files: BTreeMap<String, Value>,
+    channels: Map<String, Value>,
+    operations: Map<String, Value>,
+}
+
+impl Documents {
+    /// Adds a channel, and what the engine does on it.
+    fn channel(&mut self, id: &str, address: &str, action: &str, summary: &str, payload: Value) {
+        let parameters: Map<_, _> = address
+            .split(['{', '}'])
+            .skip(1)
+            .step_by(2)
+            .map(|name| (name.to_owned(), json!({})))
+            .collect();
+        let mut message = json!({ "payload": payload });
+        if action == "receive" {
+            message["headers"] = json!({ "$ref": "#/components/schemas/headers" });
+        }
+        self.channels.insert(id.into(), json!({ "address": address, "parameters": parameters, "messages": { "message": message } }));
+        self.operations.insert(id.into(), json!({ "action": action, "summary": summary, "channel": { "$ref": format!("#/channels/{id}") } }));
+    }
+
+    fn file(&mut self, path: String, schema: Value) -> Value {
+        let reference = json!({ "$ref": format!("./{path}") });
+        self.files.insert(path, schema);
+        reference
+    }
+
+    fn operation<O: Operation>(&mut self, summary: &str) {
+        let name = O::NAME;
+        let request = self.file(format!("operations/{name}.request.json"), schema::<O>());
+        let result = self.file(
+            format!("operations/{name}.result.json"),
+            schema::<O::Output>(),
+        );
+        let reply = json!({ "allOf": [{ "$ref": "./messages/reply.json" }, { "properties": { "result": result } }] });
+        self.channels.insert(
+            format!("reply.{name}"),
+            json!({ "address": null, "messages": { "message": { "payload": reply } } }),
+        );
+        for way in ["rpc", "cmd"]
+            .into_iter()
+            .take(if O::WRITES { 2 } else { 1 })
+        {
+            let id = format!("{way}.{name}");
+            self.channel(
+                &id,
+                &format!("{{namespace}}.v1.{id}"),
+                "receive",
+                summary,
+                request.clone(),
+            );
+            self.operations[&id]["reply"] =
+                json!({ "channel": { "$ref": format!("#/channels/reply.{name}") } });
+        }
+    }
+
+    fn message<T: JsonSchema>(&mut self, name: &str, rest: &str, summary: &str) {
+        let payload = self.file(format!("messages/{name}.json"), schema::<T>());
+        self.channel(
+            name,
+            &format!("{{namespace}}.v1.{name}.{rest}"),
+            "send",
+            summary,
+            payload,
+        );
+    }
+}
+
+fn generate() -> BTreeMap<String, Value> {
+    let mut all = Documents::default();
+    macro_rules! add {
+        ($(#[doc = $summary:literal] $name:literal $request:ident => $output:ty, $access:ident, $writes:literal;)*) => {
+            $(all.operation::<$request>($summary.trim());)*
+        };
+    }
+    with_operations!(add);
+    all.file("template.json".into(), schema::<Template>());
+    all.file("messages/reply.json".into(), schema::<Reply<Value>>());
+    all.message::<Context>("job", "{kind}", "A job for a service to do.");
+    all.message::<StatusMessage>(
+        "status",
+        "{template}.{instance}",
+        "An instance's status has changed.",
+    );
+    all.message::<Push>(
+        "worklist",
+        "{agent}.{subscription}",
+        "An agent's worklist has changed.",
+    );
+    all.message::<SignalMessage>(
+        "signal",
+        "{instance}.{node}",
+        "A signal for a running activity.",
+    );
+    all.channel(
+        "event",
+        "{namespace}.v1.event.{name}",
+        "receive",
+        "An event from another system: any JSON.",
+        json!({}),
+    );
+    let names = [
+        header::IDEMPOTENCY_KEY,
+        header::AGENT,
+        header::AUTHORIZATION,
+        header::REPLY_TO,
+        header::EVENT_KEY,
+        header::TRACEPARENT,
+    ];
+    let headers: Map<_, _> = names
+        .into_iter()
+        .map(|name| (name.to_owned(), json!({ "type": "string" })))
+        .collect();
+    let document = json!({
+        "asyncapi": "3.0.0",
+        "info": { "title": "Anabranch", "version": "1" },
+        "defaultContentType": "application/json",
+        "channels": all.channels,
+        "operations": all.operations,
+        "components": { "schemas": { "headers": { "type": "object", "properties": headers } } },
+    });
+    all.files.insert("asyncapi.json".into(), document);
+    all.files
+}
+
+#[test]
+fn schemas_match_the_types() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("schemas");
+    let (generated, update) = (generate(), std::env::var_os("UPDATE_SCHEMAS").is_some());
+    let mut drifted = Vec::new();
+    for folder in ["operations", "messages"] {
+        std::fs::create_dir_all(root.join(folder)).unwrap();
+        for file in std::fs::read_dir(root.join(folder))
+            .unwrap()
+            .map(Result::unwrap)
+        {
+            if !generated.contains_key(&format!("{folder}/{}", file.file_name().display())) {
+                drifted.push(file.path());
+                if update {
+                    std::fs::remove_file(file.path()).unwrap();
+                }
+            }
+        }
+    }
+    for (name, schema) in generated {
+        let (path, text) = (root.join(name), format!("{schema:#}\n"));
+        if std::fs::read_to_string(&path).ok().as_ref() != Some(&text) {
+            if update {
+                std::fs::write(&path, text).unwrap();
+            }
+            drifted.push(path);
+        }
+    }
+    assert!(
+        update || drifted.is_empty(),
+        "these differ from the types; run `UPDATE_SCHEMAS=1 cargo test --lib schemas`: {drifted:#?}"
+    );
+}
