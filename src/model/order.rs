@@ -1,5 +1,7 @@
 //! Which nodes precede which: the closure of flow order and sync edges.
 
+use std::ops::Range;
+
 use super::{Ix, Kind, Slot};
 
 /// A set of a plan's nodes.
@@ -28,6 +30,42 @@ impl NodeSet {
             .iter_mut()
             .zip(&other.0)
             .for_each(|(word, more)| *word |= more);
+    }
+
+    pub fn insert_range(&mut self, nodes: Range<Ix>) {
+        let words = nodes.end.div_ceil(64);
+        self.0.resize(words.max(self.0.len()), 0);
+        for index in nodes.start / 64..words {
+            let from = |node: Ix| match node.saturating_sub(index * 64) {
+                bit @ 0..64 => u64::MAX << bit,
+                _ => 0,
+            };
+            self.0[index] |= from(nodes.start) & !from(nodes.end);
+        }
+    }
+
+    /// Keeps only what `other` holds too.
+    pub fn intersect_with(&mut self, other: &Self) {
+        self.0.truncate(other.0.len());
+        self.0
+            .iter_mut()
+            .zip(&other.0)
+            .for_each(|(word, kept)| *word &= kept);
+    }
+
+    /// Drops what `other` holds.
+    pub fn subtract(&mut self, other: &Self) {
+        self.0
+            .iter_mut()
+            .zip(&other.0)
+            .for_each(|(word, gone)| *word &= !gone);
+    }
+
+    pub fn pop_last(&mut self) -> Option<Ix> {
+        let index = self.0.iter().rposition(|word| *word != 0)?;
+        let bit = self.0[index].ilog2();
+        self.0[index] ^= 1 << bit;
+        Some(index * 64 + bit as usize)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Ix> {
