@@ -1,12 +1,17 @@
 //! Proves that a template cannot deadlock, miss an input or write in conflict. Pure.
 
 mod calls;
+mod conflicts;
 mod data;
 mod expressions;
 mod findings;
+mod graph;
+mod lower;
 mod staff;
 mod structure;
+mod supply;
 mod typing;
+mod witness;
 
 use std::sync::Arc;
 
@@ -95,7 +100,11 @@ impl Checker<'_> {
         }
         self.task_rules();
         self.unread_data();
-        self.sync_edges();
+        if let Some(graph) = self.graph(&self.sync_edges()) {
+            self.unreachable(&graph);
+            self.conflicts(&graph);
+            self.supply(&graph);
+        }
     }
 
     fn embedded(&self, node: Ix) {

@@ -1,0 +1,210 @@
+//! Proves that every mandatory read and output finds a value.
+//!
+//! An element loses its value at the start, unless it is an input or has a default, and at each
+//! step that consumes it. A read is safe if, after each such loss that precedes it, there comes a
+//! mandatory write that precedes it too, and that cannot be skipped while both the loss and the
+//! read happen. A block that writes on every way through counts as one write. An `end` counts as
+//! a write of everything, since no loss gets past it.
+
+use std::collections::{BTreeSet, HashMap};
+use std::ops::Range;
+
+use super::Checker;
+use super::graph::Graph;
+use super::lower::{DataIx, Role, StepIx};
+use crate::model::{Ix, Kind, NodeSet};
+
+/// Why an element may have no value.
+#[derive(Clone, Copy)]
+pub enum Loss {
+    NeverWritten,
+    Consumed(StepIx),
+    /// Consumed at that step in an earlier pass of that loop.
+    EarlierPass(StepIx, Ix),
+    /// Consumed in a parallel branch just before an `end`.
+    Beside(StepIx),
+}
+
+/// What the steps do with one element.
+#[derive(Clone, Default)]
+struct Uses {
+    readers: Vec<StepIx>,
+    writers: NodeSet,
+    losses: NodeSet,
+}
+
+struct Proof<'a> {
+    graph: &'a Graph<'a>,
+    uses: Uses,
+    /// The entries of loops that may begin a later pass with no value, and why.
+    carried: HashMap<StepIx, Loss>,
+    /// For a loss, the first writes after it that are sure to happen if it does.
+    repairs: HashMap<StepIx, Vec<StepIx>>,
+}
+
+impl Proof<'_> {
+    /// The losses that a write makes good.
+    fn covered_by(&self, write: StepIx) -> &NodeSet {
+        let since = self.graph.steps[write]
+            .sums_up
+            .as_ref()
+            .map_or(write, |(entry, _)| *entry);
+        &self.graph.before[since]
+    }
+
+    fn sure_writes(&self, read: StepIx) -> NodeSet {
+        let mut sure = self.uses.writers.clone();
+        sure.intersect_with(&self.graph.before[read]);
+        sure.intersect_with(self.graph.certain(read));
+        sure
+    }
+
+    fn is_repaired(&mut self, loss: StepIx, read: StepIx) -> bool {
+        let graph = self.graph;
+        if !self.repairs.contains_key(&loss) {
+            let mut writes = self.uses.writers.clone();
+            writes.union_with(&graph.stops);
+            writes.subtract(&graph.before[loss]);
+            let mut first: Vec<StepIx> = Vec::new();
+            for write in writes.intersection(graph.certain(loss)) {
+                let is_later = first
+                    .last()
+                    .is_some_and(|&last| graph.before[write].contains(last));
+                if !is_later && self.covered_by(write).contains(loss) {
+                    first.push(write);
+                }
+            }
+            self.repairs.insert(loss, first);
+        }
+        self.repairs[&loss]
+            .iter()
+            .any(|&write| graph.before[read].contains(write))
+    }
+
+    /// A loss among those steps that may reach the read.
+    fn loss(&mut self, read: StepIx, among: Range<StepIx>) -> Option<Loss> {
+        let mut open = NodeSet::default();
+        open.insert_range(among);
+        open.intersect_with(&self.uses.losses);
+        open.intersect_with(&self.graph.before[read]);
+        let mut sure = self.sure_writes(read);
+        while open.iter().next().is_some()
+            && let Some(write) = sure.pop_last()
+        {
+            open.subtract(self.covered_by(write));
+            sure.subtract(self.covered_by(write));
+        }
+        let loss =
+            std::iter::from_fn(|| open.pop_last()).find(|&loss| !self.is_repaired(loss, read))?;
+        Some(
+            self.carried
+                .get(&loss)
+                .copied()
+                .unwrap_or(Loss::Consumed(loss)),
+        )
+    }
+
+    /// A loss that reaches the end of a pass becomes a loss at the loop's entry.
+    fn carry_round_loops(&mut self) {
+        let graph = self.graph;
+        let around = self
+            .uses
+            .losses
+            .iter()
+            .flat_map(|loss| graph.around(graph.steps[loss].lane));
+        let loops: BTreeSet<_> = around
+            .map(|(_, block, _)| block)
+            .filter(|&block| matches!(graph.plan[block].node.kind, Kind::Loop { .. }))
+            .collect();
+        // Inner loops first.
+        for block in loops.into_iter().rev() {
+            let body = graph.lanes[graph.inner[block][0]].steps.clone();
+            if graph.reachable.contains(body.end - 1)
+                && let Some(Loss::Consumed(step) | Loss::EarlierPass(step, _)) =
+                    self.loss(body.end - 1, body)
+            {
+                let entry = graph.spans[block].start;
+                self.uses.losses.insert(entry);
+                self.carried.insert(entry, Loss::EarlierPass(step, block));
+            }
+        }
+    }
+
+    /// Outputs are the latest versions by the clock, so an `end` sees into parallel branches.
+    fn loss_beside(&self, end: StepIx) -> Option<Loss> {
+        let graph = self.graph;
+        let is_real = |loss: StepIx| {
+            graph.steps[loss].role == Role::Plain && !self.carried.contains_key(&loss)
+        };
+        let beside = graph.beside(end);
+        let mut losses = self.uses.losses.intersection(&beside);
+        losses
+            .find(|&loss| is_real(loss) && !graph.before[loss].contains(end))
+            .map(Loss::Beside)
+    }
+}
+
+fn uses(graph: &Graph) -> Vec<Uses> {
+    let mut all = vec![Uses::default(); graph.names.len()];
+    for ix in graph.reachable.iter() {
+        let step = &graph.steps[ix];
+        for (&element, _) in step.reads.iter().filter(|(_, mandatory)| **mandatory) {
+            all[element].readers.push(ix);
+        }
+        for (&element, _) in step.writes.iter().filter(|(_, mandatory)| **mandatory) {
+            all[element].writers.insert(ix);
+        }
+        for element in step.sums_up.iter().flat_map(|(_, written)| written.iter()) {
+            all[element].writers.insert(ix);
+        }
+        for &element in &step.consumes {
+            if step.writes.get(&element) != Some(&true) {
+                all[element].losses.insert(ix);
+            }
+        }
+    }
+    all
+}
+
+impl Checker<'_> {
+    pub fn supply(&self, graph: &Graph) {
+        let is_finish = |&step: &StepIx| graph.steps[step].role == Role::Finish;
+        let finishes: Vec<_> = graph.reachable.iter().filter(is_finish).collect();
+        let outputs: BTreeSet<DataIx> = graph.outputs().collect();
+        let declared = self.plan.template.data.values();
+        for (element, (declared, mut uses)) in declared.zip(uses(graph)).enumerate() {
+            let given = declared.default.is_some() || declared.input && !declared.optional;
+            let never_lost = uses.losses.iter().next().is_none();
+            if given && never_lost {
+                continue;
+            }
+            let mut readers = std::mem::take(&mut uses.readers);
+            if outputs.contains(&element) {
+                readers.extend(&finishes);
+            }
+            let mut proof = Proof {
+                graph,
+                uses,
+                carried: HashMap::new(),
+                repairs: HashMap::new(),
+            };
+            proof.carry_round_loops();
+            for read in readers {
+                if self.findings.is_full() {
+                    return;
+                }
+                let loss = if !given && proof.sure_writes(read).pop_last().is_none() {
+                    Some(Loss::NeverWritten)
+                } else if never_lost {
+                    None
+                } else {
+                    let earlier = proof.loss(read, 0..graph.steps.len());
+                    earlier.or_else(|| is_finish(&read).then(|| proof.loss_beside(read)).flatten())
+                };
+                if let Some(loss) = loss {
+                    self.unsupplied(graph, read, element, loss);
+                }
+            }
+        }
+    }
+}
