@@ -18,7 +18,7 @@ pub type Assignments = BTreeMap<String, Expr>;
 
 /// One step or block of a flow.
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
-#[schemars(deny_unknown_fields)]
+#[schemars(transform = super::node_fields::schema_by_type)]
 pub struct Node {
     pub id: Id,
     #[serde(flatten)]
@@ -82,6 +82,7 @@ pub enum Kind {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
+#[schemars(inline)]
 pub struct Task {
     /// Without it, the task goes to the supervisors, else the admins.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -137,6 +138,7 @@ pub struct Escalation {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
+#[schemars(inline)]
 pub struct Job {
     pub kind: Id,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -176,6 +178,7 @@ impl Default for Retry {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
+#[schemars(inline)]
 pub struct Wait {
     pub event: EventName,
     /// Without it, any event of that name fits.
@@ -190,6 +193,7 @@ pub struct Wait {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
+#[schemars(inline)]
 pub struct Call {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub template: Option<Callee>,

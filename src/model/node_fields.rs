@@ -2,7 +2,7 @@
 
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::{
     Assignments, Branch, Call, Callee, Catch, Due, Escalation, EventName, Expr, Filter, ForEach,
@@ -229,4 +229,33 @@ impl<'de> Deserialize<'de> for Node {
             None => Ok(node),
         }
     }
+}
+
+/// Closes the schema of each node type, which flattening cannot do in draft 7. With `if` in place
+/// of `oneOf`, a validator descends into a block once, and reports on that type alone.
+pub fn schema_by_type(node: &mut schemars::Schema) {
+    let Some(Value::Array(mut types)) = node.remove("oneOf") else {
+        return;
+    };
+    let node = node.ensure_object();
+    let common: Vec<_> = node["properties"]
+        .as_object()
+        .into_iter()
+        .flatten()
+        .map(|(name, _)| name.clone())
+        .collect();
+    let mut names = Vec::new();
+    for schema in &mut types {
+        let name = schema["properties"]["type"]["const"].clone();
+        let writes = matches!(name.as_str(), Some("task" | "job" | "call"));
+        for field in common.iter().filter(|field| writes || *field != "writes") {
+            schema["properties"][field] = true.into();
+        }
+        schema["additionalProperties"] = false.into();
+        *schema = json!({ "if": { "properties": { "type": { "const": name } }, "required": ["type"] }, "then": schema });
+        names.push(name);
+    }
+    node["properties"]["type"] = json!({ "enum": names });
+    node.insert("required".into(), json!(["id", "type"]));
+    node.insert("allOf".into(), types.into());
 }

@@ -1,4 +1,4 @@
-//! Generates `schemas/` from the types, and fails when the files have drifted from them.
+//! Generates `schemas/` and the tables of `docs/protocol.md`, and fails when they have drifted.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -8,7 +8,7 @@ use schemars::generate::SchemaSettings;
 use serde_json::{Map, Value, json};
 
 use super::*;
-use crate::model::Template;
+use crate::model::{Code, Template, parse};
 
 /// Draft 7, which AsyncAPI builds on.
 fn schema<T: JsonSchema>() -> Value {
@@ -178,4 +178,129 @@ fn schemas_match_the_types() {
         update || drifted.is_empty(),
         "these differ from the types; run `UPDATE_SCHEMAS=1 cargo test --lib schemas`: {drifted:#?}"
     );
+}
+
+fn operations_table() -> String {
+    fn row<O: Operation>(summary: &str) -> String {
+        let (name, request) = (O::NAME, schema::<O>());
+        let required = |field: &str| {
+            request["required"]
+                .as_array()
+                .is_some_and(|all| all.contains(&json!(field)))
+        };
+        let mut fields: Vec<_> = request["properties"]
+            .as_object()
+            .into_iter()
+            .flat_map(Map::keys)
+            .collect();
+        fields.sort_by_key(|field| !required(field));
+        let fields: Vec<_> = fields
+            .iter()
+            .map(|field| format!("`{field}{}`", if required(field) { "" } else { "?" }))
+            .collect();
+        format!(
+            "| [`{name}`](../schemas/operations/{name}.request.json) | {} | {} | {} | {} [Result](../schemas/operations/{name}.result.json) |\n",
+            fields.join(", "),
+            format!("{:?}", O::ACCESS).to_lowercase(),
+            if O::WRITES { "yes" } else { "no" },
+            summary.trim(),
+        )
+    }
+    let mut table =
+        "| operation | arguments | who | writes | what it does |\n|---|---|---|---|---|\n"
+            .to_owned();
+    macro_rules! add {
+        ($(#[doc = $summary:literal] $name:literal $request:ident => $output:ty, $access:ident, $writes:literal;)*) => {
+            $(table += &row::<$request>($summary);)*
+        };
+    }
+    with_operations!(add);
+    table
+}
+
+fn codes_table() -> String {
+    let mut table = "| code | cause and remedy |\n|---|---|\n".to_owned();
+    for code in schema::<Code>()["oneOf"].as_array().unwrap() {
+        let [name, meaning] = ["const", "description"].map(|field| code[field].as_str().unwrap());
+        table += &format!("| `{name}` | {} |\n", meaning.replace('\n', " "));
+    }
+    table
+}
+
+#[test]
+fn the_manuals_tables_match_the_types() {
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("docs/protocol.md");
+    let written = std::fs::read_to_string(&path).unwrap();
+    let mut manual = written.clone();
+    for (name, table) in [("operations", operations_table()), ("codes", codes_table())] {
+        let (open, close) = (format!("<!-- generated: {name} -->\n"), "<!-- end -->");
+        let (before, rest) = manual.split_once(&open).unwrap();
+        manual = format!(
+            "{before}{open}\n{table}\n{close}{}",
+            rest.split_once(close).unwrap().1
+        );
+    }
+    if std::env::var_os("UPDATE_SCHEMAS").is_some() {
+        std::fs::write(path, manual).unwrap();
+    } else {
+        assert!(
+            manual == written,
+            "docs/protocol.md differs from the types; run `UPDATE_SCHEMAS=1 cargo test --lib schemas`"
+        );
+    }
+}
+
+#[test]
+fn the_template_schema_and_the_parser_agree_on_each_types_fields() {
+    let branches = json!([{ "id": "b", "when": "true", "flow": [{ "id": "e", "type": "end" }] }]);
+    let nodes = json!([
+        { "type": "task", "assign": { "role": "r" }, "writes": ["x"], "priority": 1, "due": "P1D", "config": {} },
+        { "type": "job", "kind": "k", "retry": { "attempts": 1 }, "timeout": "PT1S", "lease": "PT1S", "undo": "u" },
+        { "type": "set", "values": { "x": "1" }, "reads": [{ "data": "y", "optional": true }] },
+        { "type": "wait", "event": "a.b", "key": "k", "where": { "path": "n", "op": "exists" } },
+        { "type": "timer", "duration": "PT1S", "title": { "en": "Wait" }, "attributes": { "any": 1 } },
+        { "type": "call", "template": { "name": "c", "flow": [] }, "for_each": { "data": "xs", "as": "x" } },
+        { "type": "parallel", "branches": branches },
+        { "type": "choice", "branches": branches },
+        { "type": "race", "branches": branches },
+        { "type": "loop", "while": "true", "flow": [] },
+        { "type": "scope", "flow": [], "catch": [{ "id": "c", "error": "*" }] },
+        { "type": "end" },
+    ]);
+    let validator = jsonschema::validator_for(&schema::<Template>()).unwrap();
+    let verdicts = |node: &Value| {
+        let mut template = json!({ "name": "p", "flow": [node] });
+        template["flow"][0]["id"] = json!("a");
+        (
+            validator.is_valid(&template),
+            parse::from_value::<Template>(&template).is_ok(),
+        )
+    };
+    let nodes = nodes.as_array().unwrap();
+    let fields = nodes
+        .iter()
+        .flat_map(|node| node.as_object().unwrap())
+        .filter(|(name, _)| *name != "type");
+    for node in nodes {
+        assert_eq!(verdicts(node), (true, true), "{node}");
+        let with = |name: &str, value: &Value| {
+            let mut node = node.clone();
+            node[name] = value.clone();
+            node
+        };
+        assert_eq!(
+            verdicts(&with("unknown", &json!(1))),
+            (false, false),
+            "{node}"
+        );
+        assert_eq!(
+            verdicts(&with("type", &json!("unknown"))),
+            (false, false),
+            "{node}"
+        );
+        for (name, value) in fields.clone() {
+            let (by_schema, by_parser) = verdicts(&with(name, value));
+            assert_eq!(by_schema, by_parser, "`{name}` on {node}");
+        }
+    }
 }
