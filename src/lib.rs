@@ -1,5 +1,11 @@
 //! An adaptive process engine on NATS and Postgres.
+//!
+//! The library's public part is [`client`]: requests, typed data, blobs and a job runner. A service
+//! needs nothing else, and leaves out the worker and the program with `default-features = false`.
+
+#![warn(unnameable_types)]
 
 mod check;
+pub mod client;
 mod model;
 mod protocol;

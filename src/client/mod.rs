@@ -1,0 +1,332 @@
+//! The Rust client: requests that take effect once, typed data, blobs, and a job runner.
+//!
+//! ```no_run
+//! use anabranch::client::{Client, Error};
+//! use serde_json::json;
+//!
+//! # async fn order() -> Result<(), Error> {
+//! let client = Client::connect("nats://127.0.0.1:4222").await?;
+//! let started = client.start("order", json!({ "order_id": "A-1", "amount": 250.0 })).await?;
+//! println!("{}", client.instance(started.instance).await?.summary.status);
+//! # Ok(())
+//! # }
+//! ```
+
+mod blobs;
+mod data;
+mod error;
+mod job;
+mod operations;
+mod runner;
+mod streams;
+
+use std::time::{Duration, Instant};
+
+use async_nats::{ConnectOptions, HeaderMap, HeaderValue, Request, RequestErrorKind, ServerAddr};
+use bytes::Bytes;
+use futures_util::{Stream, TryStreamExt, stream};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use uuid::Uuid;
+
+pub use crate::model::{
+    Code, Failure, FileValue, Finding, InstanceId, Period, Refusal, Report, Severity, Time, Verdict,
+};
+use crate::model::{EventName, excerpt};
+pub use crate::protocol::{
+    Completed, Context, DelegationInfo, Deployed, DeployedTemplate, EnquiryInfo, HistoryEntry,
+    InstanceInfo, InstanceSummary, Mode, NodeInfo, NodeState, ParameterInfo, Parameters, Session,
+    Settlement, Signal, SignalMessage, Started, Status, StatusMessage, WorkItem,
+};
+use crate::protocol::{Namespace, Operation, Page, Reply, header};
+pub use data::DataError;
+pub use error::Error;
+pub use job::{Job, JobError};
+pub use runner::Runner;
+
+/// Where NATS listens unless it is told otherwise.
+pub(crate) const LOCAL_NATS: &str = "nats://127.0.0.1:4222";
+
+/// A connection to the engine, with a namespace and an identity. Clones share the connection.
+#[derive(Clone)]
+pub struct Client {
+    nats: async_nats::Client,
+    namespace: Namespace,
+    identity: HeaderMap,
+    key: Option<HeaderValue>,
+    patience: Duration,
+}
+
+impl Client {
+    /// Connects to NATS. `url` may carry a user and password, and list servers with commas.
+    pub async fn connect(url: &str) -> Result<Self, Error> {
+        let servers: Vec<ServerAddr> = url
+            .split(',')
+            .map(|server| server.trim().parse())
+            .collect::<Result<_, _>>()
+            .map_err(|error| {
+                Error::Invalid(format!(
+                    "expected a NATS URL such as {LOCAL_NATS}, but: {error}"
+                ))
+            })?;
+        let mut options = ConnectOptions::new().ping_interval(Duration::from_secs(5));
+        if let Some((user, password)) = servers.iter().find_map(|s| s.username().zip(s.password()))
+        {
+            options = options.user_and_password(user.to_owned(), password.to_owned());
+        }
+        let nats = options.connect(servers.as_slice()).await.map_err(|error| {
+            let places: Vec<_> = servers
+                .iter()
+                .map(|s| format!("{}:{}", s.host(), s.port()))
+                .collect();
+            Error::Unreachable(format!(
+                "expected NATS at {}, but: {error}",
+                places.join(", ")
+            ))
+        })?;
+        Ok(Self::new(nats))
+    }
+
+    /// Connects as `ANABRANCH_NATS_URL`, `ANABRANCH_NAMESPACE`, `ANABRANCH_AGENT` and
+    /// `ANABRANCH_TOKEN` say. Each is optional.
+    pub async fn from_env() -> Result<Self, Error> {
+        let setting = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
+        let mut client = Self::connect(
+            setting("ANABRANCH_NATS_URL")
+                .as_deref()
+                .unwrap_or(LOCAL_NATS),
+        )
+        .await?;
+        if let Some(namespace) = setting("ANABRANCH_NAMESPACE") {
+            client = client.with_namespace(&namespace)?;
+        }
+        if let Some(agent) = setting("ANABRANCH_AGENT") {
+            client = client.with_agent(&agent)?;
+        }
+        if let Some(token) = setting("ANABRANCH_TOKEN") {
+            client = client.with_token(&token)?;
+        }
+        Ok(client)
+    }
+
+    /// Uses a connection of your own, such as one with TLS or NATS credentials.
+    pub fn new(nats: async_nats::Client) -> Self {
+        Self {
+            nats,
+            namespace: Namespace::default(),
+            identity: HeaderMap::new(),
+            key: None,
+            patience: Duration::from_secs(30),
+        }
+    }
+
+    /// Talks to the deployment of this name. `anabranch` by default.
+    pub fn with_namespace(&self, namespace: &str) -> Result<Self, Error> {
+        Ok(Self {
+            namespace: namespace.parse().map_err(Error::Invalid)?,
+            ..self.clone()
+        })
+    }
+
+    /// How long a request is retried while the engine is away or overloaded. 30 s by default.
+    #[must_use]
+    pub fn with_patience(&self, patience: Duration) -> Self {
+        Self {
+            patience,
+            ..self.clone()
+        }
+    }
+
+    /// Calls as this agent, for workers in `trust` mode.
+    pub fn with_agent(&self, agent: &str) -> Result<Self, Error> {
+        let mut client = self.clone();
+        client
+            .identity
+            .insert(header::AGENT, header_value("an agent id", agent)?);
+        Ok(client)
+    }
+
+    /// Calls with this token, for workers in `jwt` mode.
+    pub fn with_token(&self, token: &str) -> Result<Self, Error> {
+        let mut client = self.clone();
+        let bearer = format!("Bearer {}", token.trim());
+        client
+            .identity
+            .insert(header::AUTHORIZATION, header_value("a token", &bearer)?);
+        Ok(client)
+    }
+
+    /// A client for one request under your own idempotency key, so that the request also takes
+    /// effect once across runs of your program. Without it, each request gets a random key.
+    pub fn with_idempotency_key(&self, key: &str) -> Result<Self, Error> {
+        Ok(Self {
+            key: Some(header_value("an idempotency key", key)?),
+            ..self.clone()
+        })
+    }
+
+    /// Requests gain fields as the protocol grows, so their types stay inside the crate.
+    pub(crate) async fn request<O: Operation>(&self, request: &O) -> Result<O::Output, Error> {
+        read(self.exchange(O::NAME, request, O::WRITES).await?)
+    }
+
+    /// Calls any operation by name, and returns its result.
+    pub async fn call(&self, operation: &str, arguments: &impl Serialize) -> Result<Value, Error> {
+        self.exchange(operation, arguments, true).await
+    }
+
+    /// The items of any operation that returns a list, page after page.
+    pub fn list<'a, T: DeserializeOwned>(
+        &'a self,
+        operation: &'a str,
+        arguments: Value,
+    ) -> impl Stream<Item = Result<T, Error>> + use<'a, T> {
+        let pages = stream::try_unfold(Some(arguments), move |arguments| async move {
+            let Some(mut arguments) = arguments else {
+                return Ok::<_, Error>(None);
+            };
+            let page: Page<T> = read(self.exchange(operation, &arguments, false).await?)?;
+            let rest = page.next.and_then(|cursor| {
+                arguments
+                    .as_object_mut()?
+                    .insert("cursor".to_owned(), cursor.into());
+                Some(arguments)
+            });
+            Ok(Some((stream::iter(page.items.into_iter().map(Ok)), rest)))
+        });
+        pages.try_flatten()
+    }
+
+    /// A request's result, with the values that were too large for the reply put back in.
+    async fn exchange(
+        &self,
+        operation: &str,
+        arguments: &impl Serialize,
+        keyed: bool,
+    ) -> Result<Value, Error> {
+        let mut result = self.ask(operation, arguments, keyed).await?;
+        self.fetch_omitted(&mut result).await?;
+        Ok(result)
+    }
+
+    async fn ask(
+        &self,
+        operation: &str,
+        arguments: &impl Serialize,
+        keyed: bool,
+    ) -> Result<Value, Error> {
+        let subject = self.namespace.rpc(checked_operation(operation)?);
+        let mut headers = self.identity.clone();
+        if keyed {
+            headers.insert(header::IDEMPOTENCY_KEY, self.next_key());
+        }
+        let body = to_bytes(arguments)?;
+        self.persist(move |timeout| async move {
+            let request = Request::new().headers(headers).payload(body.clone());
+            match self
+                .nats
+                .send_request(subject.clone(), request.timeout(Some(timeout)))
+                .await
+            {
+                Ok(message) => unwrap_reply(&message.payload),
+                Err(error) => Err(match error.kind() {
+                    RequestErrorKind::MaxPayloadExceeded => self.too_large(&body),
+                    RequestErrorKind::NoResponders => Error::Unreachable(format!(
+                        "expected a worker in the namespace `{}`, but none is running",
+                        self.namespace
+                    )),
+                    _ => Error::Unreachable(format!("expected a reply on {subject}, but: {error}")),
+                }),
+            }
+        })
+        .await
+    }
+
+    /// Repeats `attempt`, which is given its timeout, until it is answered or patience runs out.
+    async fn persist<T, F>(&self, attempt: impl FnOnce(Duration) -> F + Clone) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
+        const PAUSE_AT_MOST: Duration = Duration::from_secs(1);
+        let began = Instant::now();
+        let mut pause = Duration::from_millis(20);
+        loop {
+            // Later attempts wait longer, so that a slow request gets through in the end.
+            let timeout = (Duration::from_secs(3) + began.elapsed())
+                .min(self.patience.saturating_sub(began.elapsed()));
+            match attempt.clone()(timeout.max(PAUSE_AT_MOST)).await {
+                Err(error) if error.is_transient() && began.elapsed() + pause < self.patience => {}
+                outcome => return outcome,
+            }
+            tokio::time::sleep(pause).await;
+            pause = (pause * 2).min(PAUSE_AT_MOST);
+        }
+    }
+
+    fn next_key(&self) -> HeaderValue {
+        let random = || HeaderValue::from_lossy(&Uuid::now_v7().simple().to_string());
+        self.key.clone().unwrap_or_else(random)
+    }
+
+    /// For the requests that the client makes on its own, which must not share the caller's key.
+    fn unkeyed(&self) -> Self {
+        Self {
+            key: None,
+            ..self.clone()
+        }
+    }
+
+    fn too_large(&self, body: &Bytes) -> Error {
+        let limit = self.nats.server_info().max_payload;
+        Refusal::too_large(
+            "bytes in one NATS message, headers included",
+            limit,
+            body.len(),
+        )
+        .into()
+    }
+}
+
+/// An operation's name is words joined by dots, as an event's is, and must not widen the subject.
+fn checked_operation(name: &str) -> Result<&str, Error> {
+    name.parse::<EventName>().map(|_| name).map_err(|_| {
+        Error::Invalid(format!(
+            "expected an operation such as `instance.get`, but found {:?}",
+            excerpt(name)
+        ))
+    })
+}
+
+/// NATS trims a header's value, which would silently turn one name or key into another.
+fn header_value(what: &str, text: &str) -> Result<HeaderValue, Error> {
+    if text.is_empty() || text.trim() != text || text.contains(char::is_control) {
+        return Err(Error::Invalid(format!(
+            "expected {what} that fits a header, but it is empty, has a control character, or has a space at one end"
+        )));
+    }
+    Ok(HeaderValue::from_lossy(text))
+}
+
+fn unwrap_reply(body: &[u8]) -> Result<Value, Error> {
+    let reply: Reply<Value> = serde_json::from_slice(body).map_err(Error::unexpected)?;
+    match (reply.error, reply.result) {
+        (Some(refusal), _) => Err(refusal.into()),
+        (None, Some(result)) if reply.ok => Ok(result),
+        _ => Err(Error::unexpected("it has neither a result nor an error")),
+    }
+}
+
+pub(crate) fn read<T: DeserializeOwned>(result: Value) -> Result<T, Error> {
+    serde_json::from_value(result).map_err(Error::unexpected)
+}
+
+fn to_json(value: &impl Serialize) -> Result<Value, Error> {
+    serde_json::to_value(value).map_err(Error::unwritable)
+}
+
+fn to_bytes(value: &impl Serialize) -> Result<Bytes, Error> {
+    serde_json::to_vec(value)
+        .map(Bytes::from)
+        .map_err(Error::unwritable)
+}
