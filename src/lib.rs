@@ -6,6 +6,9 @@
 #![warn(unnameable_types)]
 
 mod check;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod cli;
 pub mod client;
 mod model;
 mod protocol;

@@ -1,0 +1,242 @@
+//! `anabranch start`, `show` and `history`.
+
+use clap::Args;
+use futures_util::TryStreamExt;
+use serde_json::{Value, json};
+
+use super::exit::Outcome;
+use super::output::{self, optional};
+use super::settings::Common;
+use super::values::Assignments;
+use crate::client::{Client, Code, Error, InstanceId};
+use crate::model::{TemplateRef, excerpt};
+use crate::protocol::{
+    GetTemplate, HistoryEntry, InstanceInfo, InstanceSummary, ListInstances, Mode, Operation,
+    StartInstance,
+};
+
+#[derive(Args)]
+pub struct Start {
+    /// `order`, or a version such as `order@2`
+    template: TemplateRef,
+
+    #[command(flatten)]
+    inputs: Assignments,
+
+    /// A business key, by which the other commands find the instance too
+    #[arg(long, short)]
+    key: Option<String>,
+
+    /// Make every job, task and wait a task for the caller
+    #[arg(long)]
+    test: bool,
+}
+
+impl Start {
+    pub async fn run(self, common: &Common) -> Outcome {
+        let client = common.client().await?;
+        let mut definition = Value::Null;
+        if self.inputs.need_types() {
+            let template = client
+                .request(&GetTemplate {
+                    template: self.template.clone(),
+                })
+                .await?;
+            definition = template.definition.unwrap_or_default();
+        }
+        let request = StartInstance {
+            inputs: self
+                .inputs
+                .read(common, &client, |name| {
+                    definition["data"][name]["type"].as_str()
+                })
+                .await?,
+            template: self.template,
+            key: self.key,
+            mode: self.test.then_some(Mode::Test),
+        };
+        let started = common.keyed(&client)?.request(&request).await?;
+        if common.json {
+            output::json(&started)
+        } else {
+            output::say(started.instance)
+        }
+    }
+}
+
+/// The argument that names an instance.
+#[derive(Args)]
+pub struct Instance {
+    /// An instance's id, or a business key: the latest instance that has it
+    instance: String,
+}
+
+impl Instance {
+    /// The business key, unless an id was given.
+    pub fn key(&self) -> Option<&str> {
+        self.instance
+            .parse::<InstanceId>()
+            .is_err()
+            .then_some(&self.instance)
+    }
+
+    pub async fn find(&self, client: &Client) -> Outcome<InstanceId> {
+        if let Ok(id) = self.instance.parse() {
+            return Ok(id);
+        }
+        let request = json!({ "filter": { "path": "key", "op": "eq", "value": self.instance } });
+        let latest = client
+            .list(ListInstances::NAME, request)
+            .try_fold(None, async |_, found: InstanceSummary| {
+                Ok(Some(found.instance))
+            });
+        latest.await?.ok_or_else(|| {
+            let key = excerpt(&self.instance);
+            Error::from(Code::NotFound.because(format!(
+                "expected an instance's id or business key, but none has the key {key:?}"
+            )))
+            .into()
+        })
+    }
+}
+
+#[derive(Args)]
+pub struct Show {
+    #[command(flatten)]
+    instance: Instance,
+}
+
+impl Show {
+    pub async fn run(self, common: &Common) -> Outcome {
+        let client = common.client().await?;
+        let instance = client.instance(self.instance.find(&client).await?).await?;
+        if common.json {
+            return output::json(&instance);
+        }
+        // The reply has its nodes by name. The template has their order, if the caller may read it.
+        let template = client
+            .call(
+                "template.get",
+                &json!({ "template": instance.summary.template }),
+            )
+            .await;
+        let mut order = Vec::new();
+        node_ids(&template.unwrap_or_default()["definition"], &mut order);
+        print_instance(instance, &order)
+    }
+}
+
+fn node_ids(part: &Value, ids: &mut Vec<String>) {
+    for inner in ["flow", "branches", "catch"]
+        .iter()
+        .filter_map(|field| part[field].as_array())
+        .flatten()
+    {
+        ids.extend(inner["id"].as_str().map(str::to_owned));
+        node_ids(inner, ids);
+    }
+}
+
+fn print_instance(instance: InstanceInfo, order: &[String]) -> Outcome {
+    let InstanceInfo {
+        summary,
+        error,
+        mut data,
+        outputs,
+        mut nodes,
+        ..
+    } = instance;
+    let failure = |error: Option<crate::model::Failure>| {
+        optional(error.map(|e| format!("{}: {}", e.code, e.message)))
+    };
+    let facts = [
+        ("instance", summary.instance.to_string()),
+        ("title", summary.title),
+        ("template", summary.template),
+        ("key", optional(summary.key)),
+        ("status", summary.status.to_string()),
+        (
+            "mode",
+            optional((summary.mode != Mode::Production).then_some(summary.mode)),
+        ),
+        ("settlement", optional(summary.settlement)),
+        ("error", failure(error)),
+        ("parent", optional(summary.parent)),
+        (
+            "started",
+            format!(
+                "{} by {}",
+                output::time(summary.started_at),
+                summary.initiator
+            ),
+        ),
+        ("ended", optional(summary.ended_at.map(output::time))),
+    ];
+    output::table(
+        &[],
+        facts
+            .into_iter()
+            .filter(|(_, fact)| !fact.is_empty())
+            .map(|(name, fact)| [name.to_owned(), fact]),
+    )?;
+
+    data.extend(outputs);
+    data.retain(|_, value| !value.is_null());
+    if !data.is_empty() {
+        output::say("")?;
+        output::table(
+            &["DATA", "VALUE"],
+            data.iter()
+                .map(|(name, value)| [name.clone(), output::value(value)]),
+        )?;
+    }
+
+    let ordered: Vec<_> = order
+        .iter()
+        .filter_map(|id| nodes.remove_entry(id))
+        .collect();
+    let rows = ordered.into_iter().chain(nodes).map(|(id, node)| {
+        [
+            id,
+            node.state.to_string(),
+            node.iteration.to_string(),
+            optional(node.agent),
+            failure(node.error),
+        ]
+    });
+    output::say("")?;
+    output::table(&["NODE", "STATE", "ITERATION", "AGENT", "ERROR"], rows)
+}
+
+#[derive(Args)]
+pub struct History {
+    #[command(flatten)]
+    instance: Instance,
+}
+
+impl History {
+    pub async fn run(self, common: &Common) -> Outcome {
+        let client = common.client().await?;
+        let history = client.history(self.instance.find(&client).await?).await?;
+        if common.json {
+            output::json(&history)
+        } else {
+            print_history(history)
+        }
+    }
+}
+
+pub fn print_history(history: Vec<HistoryEntry>) -> Outcome {
+    let rows = history.into_iter().map(|entry| {
+        let pass = optional(entry.iteration.filter(|n| *n > 1).map(|n| format!(" #{n}")));
+        [
+            entry.seq.to_string(),
+            output::time(entry.at),
+            entry.kind,
+            optional(entry.node) + &pass,
+            optional(entry.agent),
+            optional(entry.details.as_ref().map(output::value)),
+        ]
+    });
+    output::table(&["SEQ", "AT", "WHAT", "NODE", "AGENT", "DETAILS"], rows)
+}

@@ -1,0 +1,241 @@
+//! Settings: flags, then the environment, then a TOML file.
+//!
+//! Any argument with an `env` is a setting, and its field's name is its key in the file. To add
+//! one, declare such a field: the file and the warning about unknown variables follow from it.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::{Args, Command};
+use encoding_rs::Encoding;
+use serde::{Deserialize, Serialize};
+
+use super::exit::{Exit, Outcome};
+use super::input::Reader;
+use super::output;
+use crate::client::{Client, LOCAL_NATS};
+use crate::model::suggestion;
+use crate::protocol::Namespace;
+
+const DEFAULT_FILE: &str = "anabranch.toml";
+pub const DEV_FOLDER: &str = ".anabranch";
+
+/// What every command takes.
+#[derive(Args)]
+#[command(next_help_heading = "Common options", next_display_order = 100)]
+pub struct Common {
+    /// The NATS server [default: that of `anabranch dev` in this folder, else nats://127.0.0.1:4222]
+    #[arg(
+        long,
+        global = true,
+        env = "ANABRANCH_NATS_URL",
+        value_name = "URL",
+        hide_env_values = true
+    )]
+    pub nats_url: Option<String>,
+
+    /// The deployment's name in NATS and Postgres [default: anabranch]
+    #[arg(long, global = true, env = "ANABRANCH_NAMESPACE", value_name = "NAME")]
+    pub namespace: Option<Namespace>,
+
+    /// Who is calling, in `trust` mode [default: system]
+    #[arg(long, global = true, env = "ANABRANCH_AGENT", value_name = "ID")]
+    pub agent: Option<String>,
+
+    /// Who is calling, in `jwt` mode
+    #[arg(
+        long,
+        global = true,
+        env = "ANABRANCH_TOKEN",
+        value_name = "JWT",
+        hide_env_values = true
+    )]
+    token: Option<String>,
+
+    /// How long to keep trying while no worker answers
+    #[arg(
+        long,
+        global = true,
+        env = "ANABRANCH_TIMEOUT",
+        value_name = "SECONDS",
+        default_value_t = 10
+    )]
+    timeout: u32,
+
+    /// Makes a repeat of this command take no second effect
+    #[arg(long, global = true, value_name = "KEY")]
+    idempotency_key: Option<String>,
+
+    /// The encoding of input files that are not Unicode, such as windows-1252
+    #[arg(long, global = true, env = "ANABRANCH_ENCODING", value_name = "NAME", value_parser = encoding)]
+    encoding: Option<&'static Encoding>,
+
+    /// Print JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+
+    /// A TOML file of settings [default: anabranch.toml, if it exists]
+    #[arg(long, global = true, env = "ANABRANCH_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+impl Common {
+    pub fn reader(&self) -> Reader {
+        Reader {
+            encoding: self.encoding,
+        }
+    }
+
+    pub async fn client(&self) -> Outcome<Client> {
+        let dev = self.nats_url.is_none().then(Address::of_dev).flatten();
+        let url = self
+            .nats_url
+            .as_deref()
+            .or(dev.as_ref().map(|dev| &*dev.nats_url));
+        let namespace = self
+            .namespace
+            .clone()
+            .or_else(|| dev.as_ref()?.namespace.parse().ok());
+        let mut client = Client::connect(url.unwrap_or(LOCAL_NATS))
+            .await?
+            .with_namespace(&namespace.unwrap_or_default().to_string())?
+            .with_patience(Duration::from_secs(self.timeout.into()));
+        if let Some(agent) = &self.agent {
+            client = client.with_agent(agent)?;
+        }
+        if let Some(token) = &self.token {
+            client = client.with_token(token)?;
+        }
+        Ok(client)
+    }
+
+    /// The client for the one request that a command is about.
+    pub fn keyed(&self, client: &Client) -> Outcome<Client> {
+        match &self.idempotency_key {
+            Some(key) => Ok(client.with_idempotency_key(key)?),
+            None => Ok(client.clone()),
+        }
+    }
+}
+
+/// What `dev` leaves in its folder, so that the other commands find it.
+#[derive(Serialize, Deserialize)]
+pub struct Address {
+    pub nats_url: String,
+    pub namespace: String,
+}
+
+impl Address {
+    pub const FILE: &str = "address.json";
+
+    fn of_dev() -> Option<Self> {
+        serde_json::from_slice(&std::fs::read(Path::new(DEV_FOLDER).join(Self::FILE)).ok()?).ok()
+    }
+}
+
+fn encoding(label: &str) -> Result<&'static Encoding, &'static str> {
+    Encoding::for_label_no_replacement(label.as_bytes())
+        .ok_or("expected a name such as windows-1252 or shift_jis")
+}
+
+/// Every setting's key, with its variable.
+pub fn declared(command: &Command) -> BTreeMap<String, String> {
+    let own = command.get_arguments().filter_map(|argument| {
+        Some((
+            argument.get_id().to_string(),
+            argument.get_env()?.to_string_lossy().into_owned(),
+        ))
+    });
+    own.chain(command.get_subcommands().flat_map(declared))
+        .collect()
+}
+
+/// Makes the file's settings the defaults of `command`, which flags and variables override.
+pub fn with_file(command: Command) -> Outcome<Command> {
+    let mut known = declared(&command);
+    for (name, _) in std::env::vars_os() {
+        let name = name.to_string_lossy();
+        if name.starts_with("ANABRANCH_") && !known.values().any(|variable| *variable == name) {
+            let hint = name
+                .strip_prefix("ANABRANCH_")
+                .map(str::to_lowercase)
+                .unwrap_or_default();
+            let hint = suggestion(&hint, known.keys().map(String::as_str));
+            let hint = hint.split('`').nth(1).and_then(|key| known.get(key));
+            let hint = hint.map(|variable| format!("; did you mean `{variable}`?"));
+            output::note(format!(
+                "warning: unknown variable {name}{}",
+                hint.unwrap_or_default()
+            ));
+        }
+    }
+
+    // Whatever is wrong with the arguments is said by the second, real reading.
+    let Ok(first) = command.clone().ignore_errors(true).try_get_matches() else {
+        return Ok(command);
+    };
+    let path = match first.get_one::<PathBuf>("config") {
+        Some(path) => path,
+        None if Path::new(DEFAULT_FILE).exists() => Path::new(DEFAULT_FILE),
+        None => return Ok(command),
+    };
+    known.remove("config");
+    let text = Reader {
+        encoding: first.get_one("encoding").copied(),
+    }
+    .text(path)?;
+    let values = read_file(&text, &known)
+        .map_err(|why| Exit::usage(format!("{}: {why}", path.display())))?;
+    Ok(with_defaults(command, &values))
+}
+
+type Defaults = BTreeMap<String, Vec<&'static str>>;
+
+fn read_file(text: &str, known: &BTreeMap<String, String>) -> Result<Defaults, String> {
+    // The parser's own message quotes the line, which may hold a password.
+    let table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
+        let before = text
+            .get(..error.span().map_or(0, |span| span.start))
+            .unwrap_or_default();
+        format!(
+            "expected TOML, but line {} is broken: {}",
+            before.matches('\n').count() + 1,
+            error.message()
+        )
+    })?;
+    let mut defaults = Defaults::new();
+    for (key, value) in table {
+        if !known.contains_key(&key) {
+            return Err(format!(
+                "unknown setting `{key}`{}",
+                suggestion(&key, known.keys().map(String::as_str))
+            ));
+        }
+        let word = |value: toml::Value| match value {
+            // Clap keeps defaults for the life of the program.
+            toml::Value::String(text) => Ok(&*text.leak()),
+            toml::Value::Table(_) | toml::Value::Array(_) => Err(format!(
+                "expected a plain value or a list for `{key}`, but found a table or a nested list"
+            )),
+            plain => Ok(&*plain.to_string().leak()),
+        };
+        let words = match value {
+            toml::Value::Array(values) => values.into_iter().map(word).collect::<Result<_, _>>()?,
+            value => vec![word(value)?],
+        };
+        defaults.insert(key, words);
+    }
+    Ok(defaults)
+}
+
+fn with_defaults(command: Command, defaults: &Defaults) -> Command {
+    command
+        .mut_args(|argument| match defaults.get(argument.get_id().as_str()) {
+            Some(words) if argument.get_env().is_some() => {
+                argument.default_values(words).hide_default_value(true)
+            }
+            _ => argument,
+        })
+        .mut_subcommands(|subcommand| with_defaults(subcommand, defaults))
+}

@@ -1,0 +1,87 @@
+//! Values on the command line: `amount=250`, `note=any text`, `scan=@invoice.pdf`.
+
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use serde_json::{Value, json};
+
+use super::exit::{Exit, Outcome};
+use super::settings::Common;
+use crate::client::Client;
+use crate::model::{Values, excerpt};
+
+#[derive(Args)]
+pub struct Assignments {
+    /// Values, each read as its element's type; a `file` or `json` element also takes NAME=@FILE
+    #[arg(value_name = "NAME=VALUE", value_parser = assignment)]
+    values: Vec<(String, String)>,
+
+    /// A JSON or YAML file of values; those on the command line override it
+    #[arg(long, short)]
+    file: Option<PathBuf>,
+}
+
+fn assignment(text: &str) -> Result<(String, String), &'static str> {
+    let (name, value) = text.split_once('=').ok_or("expected NAME=VALUE")?;
+    Ok((name.to_owned(), value.to_owned()))
+}
+
+impl Assignments {
+    pub fn need_types(&self) -> bool {
+        !self.values.is_empty()
+    }
+
+    /// The type decides what a word means, so that `zip=01234` and `note=true` stay text.
+    pub async fn read<'a>(
+        &self,
+        common: &Common,
+        client: &Client,
+        type_of: impl Fn(&str) -> Option<&'a str>,
+    ) -> Outcome<Values> {
+        let mut values = match &self.file {
+            Some(path) => match common.reader().document(path)? {
+                Value::Object(values) => values,
+                other => {
+                    let found = excerpt(&other.to_string());
+                    return Err(Exit::usage(format!(
+                        "{}: expected values by name, but found {found}",
+                        path.display()
+                    )));
+                }
+            },
+            None => Values::new(),
+        };
+        for (name, text) in &self.values {
+            let value = match (type_of(name), text.strip_prefix('@')) {
+                (None | Some("string" | "date" | "uri"), _) => json!(text),
+                (Some("file"), Some(path)) => upload(client, Path::new(path)).await?,
+                // What does not fit goes as text, and the engine says what it expected.
+                (Some("integer" | "float" | "boolean"), _) => {
+                    serde_json::from_str(text).unwrap_or_else(|_| json!(text))
+                }
+                _ => common
+                    .reader()
+                    .argument(text)
+                    .map_err(|exit| Exit::usage(format!("`{name}`: {}", exit.message)))?,
+            };
+            values.insert(name.clone(), value);
+        }
+        Ok(values)
+    }
+}
+
+async fn upload(client: &Client, path: &Path) -> Outcome<Value> {
+    let file = tokio::fs::File::open(path).await;
+    let file = file.map_err(|error| {
+        Exit::usage(format!(
+            "{}: expected a readable file, but: {error}",
+            path.display()
+        ))
+    })?;
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    Ok(json!(
+        client
+            .upload(&name, "application/octet-stream", file)
+            .await?
+    ))
+}

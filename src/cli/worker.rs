@@ -1,0 +1,172 @@
+//! `anabranch worker`, and what `dev` shares with it: options, logs and signals.
+
+use std::io::IsTerminal;
+use std::pin::pin;
+use std::time::Duration;
+
+use clap::{Args, ValueEnum};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+use tracing_subscriber::EnvFilter;
+
+use super::exit::{Exit, Outcome};
+use super::settings::Common;
+use crate::client::LOCAL_NATS;
+use crate::worker::{self, Auth, Settings};
+
+/// How long a worker may take to finish what it holds.
+const DRAIN: Duration = Duration::from_secs(10);
+
+#[derive(Args)]
+pub struct Worker {
+    /// Such as postgres://user:password@host/database
+    #[arg(
+        long,
+        env = "ANABRANCH_DATABASE_URL",
+        value_name = "URL",
+        hide_env_values = true
+    )]
+    database_url: Option<String>,
+
+    /// How callers are identified. There is no default
+    #[arg(long, env = "ANABRANCH_AUTH", value_name = "MODE")]
+    auth: Option<AuthMode>,
+
+    #[command(flatten)]
+    options: Options,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum AuthMode {
+    /// Callers are who they say they are, so NATS permissions are the only guard
+    Trust,
+}
+
+/// The settings of any worker, that of `dev` too. A new one is a field here and a line in `apply`.
+#[derive(Args)]
+pub struct Options {
+    /// Agents who are admins whatever their roles, separated by commas
+    #[arg(
+        long,
+        env = "ANABRANCH_ADMINS",
+        value_name = "IDS",
+        value_delimiter = ','
+    )]
+    admins: Vec<String>,
+
+    /// What to log, such as `debug` or `warn,anabranch::worker=debug`
+    #[arg(
+        long,
+        env = "ANABRANCH_LOG",
+        value_name = "FILTER",
+        default_value = "warn,anabranch=info"
+    )]
+    log: String,
+}
+
+impl Options {
+    pub fn apply(&self, mut settings: Settings) -> Settings {
+        settings.admins = self
+            .admins
+            .iter()
+            .map(|id| id.trim().to_owned())
+            .filter(|id| !id.is_empty())
+            .collect();
+        settings
+    }
+
+    pub fn start_logging(&self) -> Outcome {
+        let filter = EnvFilter::try_new(&self.log).map_err(|error| {
+            Exit::usage(format!(
+                "expected a log filter such as `info`, but: {error}"
+            ))
+        })?;
+        let logs = tracing_subscriber::fmt()
+            .with_env_filter(filter)
+            .with_writer(std::io::stderr);
+        logs.with_ansi(std::io::stderr().is_terminal())
+            .try_init()
+            .map_err(Exit::failed)
+    }
+}
+
+impl Worker {
+    pub async fn run(self, common: &Common) -> Outcome {
+        let mut signals = Signals::catch()?;
+        let auth = match self.auth {
+            Some(AuthMode::Trust) => Auth::Trust,
+            None => return Err(missing("a choice of how callers are identified", "auth")),
+        };
+        let database_url = self
+            .database_url
+            .ok_or_else(|| missing("a database", "database-url"))?;
+        let nats_url = common.nats_url.as_deref().unwrap_or(LOCAL_NATS).to_owned();
+        let settings = Settings::new(
+            nats_url,
+            database_url,
+            common.namespace.clone().unwrap_or_default(),
+            auth,
+        );
+        self.options.start_logging()?;
+        serve(
+            self.options.apply(settings),
+            &mut signals,
+            std::future::pending(),
+        )
+        .await
+    }
+}
+
+fn missing(what: &str, flag: &str) -> Exit {
+    let key = flag.replace('-', "_");
+    let variable = key.to_uppercase();
+    Exit::usage(format!(
+        "expected {what}, but there is none; give --{flag}, ANABRANCH_{variable}, or `{key}` in the settings file"
+    ))
+}
+
+/// Runs a worker until a signal comes, or `trouble` does.
+pub async fn serve(
+    settings: Settings,
+    signals: &mut Signals,
+    trouble: impl Future<Output = Exit>,
+) -> Outcome {
+    let shutdown = CancellationToken::new();
+    let mut running = pin!(worker::run(settings, shutdown.clone()));
+    tokio::select! {
+        outcome = &mut running => return outcome.map_err(Exit::failed),
+        exit = trouble => return Err(exit),
+        () = signals.next() => shutdown.cancel(),
+    }
+    let cut_short = |why| {
+        Err(Exit::failed(format!(
+            "stopped {why}, with work in hand; nothing that was answered is lost"
+        )))
+    };
+    tokio::select! {
+        outcome = running => outcome.map_err(Exit::failed),
+        () = signals.next() => cut_short("on a second signal"),
+        () = tokio::time::sleep(DRAIN) => cut_short("after 10 s"),
+    }
+}
+
+/// SIGTERM and SIGINT, from the moment they are caught.
+pub struct Signals([Signal; 2]);
+
+impl Signals {
+    pub fn catch() -> Outcome<Self> {
+        let catch = |kind| signal(kind).map_err(Exit::failed);
+        Ok(Self([
+            catch(SignalKind::terminate())?,
+            catch(SignalKind::interrupt())?,
+        ]))
+    }
+
+    pub async fn next(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+}
