@@ -1,0 +1,35 @@
+# Postgres and NATS on loopback, for development and for the contract tests:
+#
+#   docker compose -f deploy/compose.yaml up --wait
+#   export TEST_NATS_URL=nats://127.0.0.1:4222
+#   export TEST_DATABASE_URL=postgres://anabranch:anabranch@127.0.0.1:5432/anabranch
+#   make test
+name: anabranch
+
+services:
+  postgres:
+    image: postgres:17-alpine
+    command: ["postgres", "-c", "max_connections=200"]
+    environment:
+      POSTGRES_USER: anabranch
+      POSTGRES_PASSWORD: anabranch
+    ports: ["127.0.0.1:5432:5432"]
+    volumes: ["postgres:/var/lib/postgresql/data"]
+    healthcheck:
+      test: ["CMD", "pg_isready", "--host=127.0.0.1", "--username=anabranch"]
+      interval: 1s
+      retries: 60
+
+  nats:
+    image: nats:2.11-alpine
+    command: ["--jetstream", "--store_dir=/data", "--http_port=8222"]
+    ports: ["127.0.0.1:4222:4222"]
+    volumes: ["nats:/data"]
+    healthcheck:
+      test: ["CMD", "wget", "--quiet", "--spider", "http://127.0.0.1:8222/healthz"]
+      interval: 1s
+      retries: 60
+
+volumes:
+  postgres:
+  nats:

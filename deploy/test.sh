@@ -1,0 +1,21 @@
+#!/bin/sh
+# Runs `cargo test` with these arguments, and returns only once the tests' servers are gone.
+set -eu
+
+TMPDIR=$(mktemp -d)
+export TMPDIR
+# Some tests run as another user, who has to get through.
+chmod 711 "$TMPDIR"
+
+# The servers stop by themselves when the tests end, however they end, and then their folders go.
+await_servers() {
+    tries=150
+    while ls -d "$TMPDIR"/anabranch-* >/dev/null 2>&1 && [ $((tries -= 1)) -gt 0 ]; do
+        sleep 0.1
+    done
+    rm -rf "$TMPDIR"
+}
+trap await_servers EXIT
+trap 'exit 130' INT TERM
+
+cargo test --locked --no-fail-fast "$@"
