@@ -10,5 +10,6 @@ mod check;
 #[doc(hidden)]
 pub mod cli;
 pub mod client;
+mod engine;
 mod model;
 mod protocol;

@@ -135,6 +135,12 @@ impl AgentId {
 #[serde(transparent)]
 pub struct InstanceId(pub(crate) Uuid);
 
+impl InstanceId {
+    pub(crate) fn not_found(self) -> super::Refusal {
+        super::Code::NotFound.because(format!("there is no instance {self}"))
+    }
+}
+
 impl FromStr for InstanceId {
     type Err = String;
 

@@ -1,5 +1,6 @@
 //! What a process is: templates, values, expressions, filters and staff rules. Pure.
 
+mod audience;
 pub mod expr;
 pub mod filter;
 mod ids;
@@ -20,6 +21,7 @@ mod title;
 mod user_type;
 mod value;
 
+pub use audience::{Absence, Admission, Audience};
 pub use expr::Expr;
 pub use filter::Filter;
 pub use ids::{AgentId, EventName, Id, InstanceId, TemplateId, TemplateRef};

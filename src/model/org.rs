@@ -48,6 +48,7 @@ pub struct Org {
     /// Admins by the worker's settings. They need not be among `agents`.
     pub admins: BTreeSet<AgentId>,
     pub vocabulary: Vocabulary,
+    pub absences: BTreeMap<AgentId, super::Absence>,
     reports: HashMap<AgentId, Vec<AgentId>>,
 }
 
@@ -83,6 +84,7 @@ impl Org {
                 .collect(),
             admins,
             vocabulary,
+            absences: BTreeMap::new(),
             reports,
         }
     }

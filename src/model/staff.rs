@@ -70,11 +70,19 @@ impl Rule {
     }
 
     /// What its `not`s keep out: no delegation, substitution or fallback may reach these agents.
-    pub fn exclusions(&self) -> Vec<&Self> {
+    pub fn exclusions(&self) -> Vec<Self> {
         match self {
-            Self::Not(rule) => vec![rule],
-            Self::All(rules) | Self::Any(rules) => {
-                rules.iter().flat_map(Self::exclusions).collect()
+            Self::Not(rule) => vec![(**rule).clone()],
+            Self::All(rules) => rules.iter().flat_map(Self::exclusions).collect(),
+            // Whom one alternative keeps out, another may let in.
+            Self::Any(rules) => {
+                let unless_selected =
+                    |rule| Self::All(vec![rule, Self::Not(Box::new(self.clone()))]);
+                rules
+                    .iter()
+                    .flat_map(Self::exclusions)
+                    .map(unless_selected)
+                    .collect()
             }
             _ => Vec::new(),
         }

@@ -1,0 +1,155 @@
+//! Everything that happens because time has passed.
+
+use super::data::{At, Writes};
+use super::state::{Open, Place};
+use super::world::code;
+use super::{Instance, Outcome, Run, Stop};
+use crate::model::{Expr, Failure, Ix, Period, Plan, Time};
+use crate::protocol::{NodeState, Status};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Alarm {
+    Timer(Ix),
+    /// A scope, and the number of its catch.
+    Catch(Ix, usize),
+    Escalation(Ix),
+    Publish(Place),
+    Timeout(Place),
+    Lease(Place),
+}
+
+impl Instance {
+    /// Only a running instance's flow goes on, but sessions run out in any status.
+    fn alarms(&self, plan: &Plan) -> Vec<(Time, Alarm)> {
+        let is_running = self.status == Status::Running;
+        let mut alarms = Vec::new();
+        for (place, work) in self.works() {
+            alarms.extend(work.deadline.map(|at| (at, Alarm::Timeout(place))));
+            alarms.extend(work.lease_until.map(|at| (at, Alarm::Lease(place))));
+            let publish_at = work
+                .publish_at
+                .filter(|_| is_running || place == Place::Undo);
+            alarms.extend(publish_at.map(|at| (at, Alarm::Publish(place))));
+        }
+        for (node, run) in self
+            .nodes
+            .iter()
+            .enumerate()
+            .filter(|(_, run)| is_running && run.state != NodeState::Failed)
+        {
+            match run.open.as_deref() {
+                Some(Open::Timer { due }) => alarms.push((*due, Alarm::Timer(node))),
+                Some(Open::Guard { since, .. }) => {
+                    for (number, catch) in plan[node].node.catches().iter().enumerate() {
+                        alarms.extend(
+                            catch
+                                .timeout
+                                .as_ref()
+                                .map(|after| (since.plus(after), Alarm::Catch(node, number))),
+                        );
+                    }
+                }
+                Some(Open::Work(_)) => alarms.extend(
+                    self.next_escalation(plan, node)
+                        .map(|at| (at, Alarm::Escalation(node))),
+                ),
+                _ => {}
+            }
+        }
+        alarms
+    }
+
+    /// When the instance must be woken next.
+    pub fn due(&self, plan: &Plan) -> Option<Time> {
+        self.alarms(plan).into_iter().map(|(at, _)| at).min()
+    }
+}
+
+impl Run<'_> {
+    pub(super) fn evaluate_date(&mut self, date: &Expr, node: Ix) -> Outcome<Time> {
+        self.evaluate_as(date, At::Start(node), "a date", |value| {
+            value.as_str()?.parse().ok()
+        })
+    }
+
+    pub(super) fn begin_timer(
+        &mut self,
+        node: Ix,
+        duration: Option<&Period>,
+        at: Option<&Expr>,
+    ) -> Outcome {
+        let due = match (duration, at) {
+            (_, Some(at)) => self.evaluate_date(at, node)?,
+            (Some(duration), _) => self.now.checked_plus(duration).ok_or_else(|| {
+                Stop::failed(
+                    code::EXPRESSION,
+                    format!(
+                        "expected a time before the year 10000, but {duration} from now is later"
+                    ),
+                )
+            })?,
+            (None, None) => self.now,
+        };
+        // A date in the past falls due now, not before the events that are already here.
+        self.node_mut(node).open = Some(Box::new(Open::Timer {
+            due: due.max(self.now),
+        }));
+        Ok(())
+    }
+
+    /// Applies what has fallen due and the events that were held, in the order in which they occurred.
+    pub fn ring(&mut self) -> Outcome {
+        loop {
+            // What this command has activated waits for the next, so a loop of timers cannot hold it.
+            let is_old = |alarm: &Alarm| match *alarm {
+                Alarm::Timer(node) | Alarm::Catch(node, _) => {
+                    self.node(node).activated <= self.opened_at
+                }
+                Alarm::Timeout(place) => !self.to_publish.contains(&place),
+                _ => true,
+            };
+            let alarms = self.instance.alarms(&self.plan).into_iter();
+            let next = alarms
+                .filter(|(at, alarm)| *at <= self.now && is_old(alarm))
+                .min_by_key(|(at, _)| *at);
+            let held = self
+                .instance
+                .held
+                .first()
+                .map(|held| held.at)
+                .filter(|_| self.is_running());
+            match (next, held) {
+                (Some((due, alarm)), held) if held.is_none_or(|held| due <= held) => {
+                    self.sound(alarm)?
+                }
+                (_, Some(_)) => self.release_held()?,
+                _ => return Ok(()),
+            }
+            self.advance()?;
+        }
+    }
+
+    fn sound(&mut self, alarm: Alarm) -> Outcome {
+        match alarm {
+            Alarm::Timer(node) => {
+                self.complete(node, Writes::new());
+                self.win_race(node);
+            }
+            Alarm::Catch(scope, catch) => self.fire_catch(scope, catch, None),
+            Alarm::Escalation(node) => self.escalate(node)?,
+            Alarm::Publish(place) => self.publish(place),
+            Alarm::Lease(Place::Node(node)) if self.node(node).offer().is_some() => {
+                self.suspend_task(node, "lease")
+            }
+            Alarm::Timeout(place) | Alarm::Lease(place) => {
+                let message = match alarm {
+                    Alarm::Timeout(_) => "the attempt was not completed within the job's `timeout`",
+                    _ => "the service that accepted the job was silent for longer than its `lease`",
+                };
+                self.kill_session(place);
+                self.fail_attempt(place, Failure::new(code::TIMEOUT, message), true);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,155 @@
+//! Events, and the waits and catches that take them.
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::data::{At, Writes};
+use super::state::{Held, Open};
+use super::{Outcome, Run, Stop, WaitRow};
+use crate::model::{Code, EventName, Expr, Ix, Time, Wait, limits};
+
+/// An event that the engine has taken in. A stored format.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Event {
+    pub name: EventName,
+    pub key: Option<String>,
+    pub payload: Value,
+    pub at: Time,
+    pub expires: Time,
+    /// Its place among the kept events, once it has been one.
+    pub number: Option<i64>,
+}
+
+/// Keys compare as text, so `7`, `7.0` and `"7"` are one key.
+pub fn key_text(key: &Value) -> Option<String> {
+    let text = match key {
+        Value::String(text) => text.clone(),
+        Value::Number(number) if number.is_f64() => number.as_f64()?.to_string(),
+        Value::Number(_) | Value::Bool(_) => key.to_string(),
+        _ => return None,
+    };
+    (text.len() <= limits::KEY_BYTES).then_some(text)
+}
+
+impl Run<'_> {
+    pub(super) fn key_of(&mut self, key: Option<&Expr>, at: At) -> Outcome<Option<String>> {
+        key.map(|key| {
+            self.evaluate_as(key, at, "a text or a number of up to 1,000 bytes", key_text)
+        })
+        .transpose()
+    }
+
+    pub(super) fn begin_wait(&mut self, node: Ix, wait: &Wait) -> Outcome {
+        let key = self.key_of(wait.key.as_ref(), At::Start(node))?;
+        self.node_mut(node).open = Some(Box::new(Open::Wait { key }));
+        Ok(())
+    }
+
+    /// Gives an event to a wait or a catch. `invalid_state` means that it waits no longer, and
+    /// `invalid_data` that the event's values do not fit it.
+    pub fn deliver(&mut self, wait: &WaitRow, event: &Event) -> Outcome {
+        if !self.instance.waits(&self.plan).contains(wait) {
+            return Err(Code::InvalidState
+                .because(format!("`{}` waits no longer", wait.holder))
+                .into());
+        }
+        let (node, catch) = self
+            .holder(&wait.holder, wait.activated)
+            .ok_or_else(|| Code::InvalidState.because("the wait is gone"))?;
+        let writes = self.values_from(node, catch, event)?;
+        if self.is_running() {
+            self.take(node, catch, event, writes);
+            return self.advance();
+        }
+        let (holder, activated, at) = (wait.holder.clone(), wait.activated, self.now);
+        let event = self.keep(json!(event));
+        self.instance.held.push(Held {
+            holder,
+            activated,
+            at,
+            event,
+        });
+        self.record("node.event_held", Some(node));
+        Ok(())
+    }
+
+    /// The open wait of that id, or the scope and the number of that catch.
+    fn holder(&self, id: &str, activated: u64) -> Option<(Ix, Option<usize>)> {
+        let node = self
+            .instance
+            .nodes
+            .iter()
+            .position(|run| run.activated == activated)?;
+        match self.node(node).open.as_deref()? {
+            Open::Wait { .. } => Some((node, None)),
+            Open::Guard { .. } => {
+                let catch = self.plan[node]
+                    .node
+                    .catches()
+                    .iter()
+                    .position(|catch| *catch.id == *id)?;
+                Some((node, Some(catch)))
+            }
+            _ => None,
+        }
+    }
+
+    fn values_from(&mut self, node: Ix, catch: Option<usize>, event: &Event) -> Outcome<Writes> {
+        let plan = self.plan.clone();
+        let (values, at) = match catch {
+            Some(catch) => (
+                Some(&plan[node].node.catches()[catch].values),
+                At::End(node),
+            ),
+            None => (plan[node].node.assignments(), At::Start(node)),
+        };
+        let bound = Some(("event", &event.payload));
+        values
+            .map_or(Ok(Writes::new()), |values| self.assign(values, at, bound))
+            .map_err(|stop| match stop {
+                Stop::Failed(failure) => Code::InvalidData
+                    .because(format!(
+                        "the event does not fit `{}` of instance {}: {}",
+                        self.id(node),
+                        self.instance.id,
+                        failure.message
+                    ))
+                    .into(),
+                other => other,
+            })
+    }
+
+    fn take(&mut self, node: Ix, catch: Option<usize>, event: &Event, writes: Writes) {
+        if let Some(catch) = catch {
+            return self.fire_catch(node, catch, Some(event.payload.clone()));
+        }
+        self.complete(node, writes);
+        if let Some(entry) = self.effects.entries.last_mut() {
+            entry.details = Some(json!({ "event": event.name, "key": event.key }));
+        }
+        self.win_race(node);
+    }
+
+    /// Applies the event that has been held longest, or gives it back if nothing wants it now.
+    pub(super) fn release_held(&mut self) -> Outcome {
+        let held = self.instance.held.remove(0);
+        let event: Event = serde_json::from_value(self.load(&held.event)?)
+            .map_err(|error| Code::Internal.because(error.to_string()))?;
+        self.discard(&held.event);
+        if let Some((node, catch)) = self
+            .holder(&held.holder, held.activated)
+            .filter(|_| self.is_running())
+        {
+            match self.values_from(node, catch, &event) {
+                Ok(writes) => {
+                    self.take(node, catch, &event, writes);
+                    return Ok(());
+                }
+                Err(need @ Stop::Need(_)) => return Err(need),
+                Err(_) => {}
+            }
+        }
+        self.effects.returned.push(event);
+        Ok(())
+    }
+}
