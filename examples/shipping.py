@@ -1,6 +1,6 @@
 """The service behind the `ship` job of order.yaml, on nothing but nats-py.
 
-With `anabranch dev` running and order.yaml deployed:
+With Python 3.11 or later, `anabranch dev` running and order.yaml deployed:
 
     pip install nats-py
     python examples/shipping.py
@@ -91,7 +91,7 @@ async def main() -> None:
     while not stop.is_set():
         try:
             (message,) = await jobs.fetch(1, timeout=1)
-        except asyncio.TimeoutError:
+        except TimeoutError:
             continue
         try:
             await ship(nc, json.loads(message.data))

@@ -45,6 +45,10 @@ pub use error::Error;
 pub use job::{Job, JobError};
 pub use runner::Runner;
 
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/client.md")]
+struct Manual;
+
 /// Where NATS listens unless it is told otherwise.
 pub(crate) const LOCAL_NATS: &str = "nats://127.0.0.1:4222";
 
