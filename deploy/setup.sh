@@ -79,9 +79,9 @@ fi
 if [ "${1:-}" = test ]; then
     cargo fmt --version >/dev/null 2>&1 || rustup component add rustfmt
     cargo clippy --version >/dev/null 2>&1 || rustup component add clippy
-    if ! cmp -s examples/requirements.txt "$venv/requirements.txt"; then
+    if ! cmp -s tests/requirements.txt "$venv/requirements.txt"; then
         python3 -m venv "$venv"
-        "$venv/bin/pip" install --quiet --disable-pip-version-check -r examples/requirements.txt
-        cp examples/requirements.txt "$venv/requirements.txt"
+        "$venv/bin/pip" install --quiet --disable-pip-version-check -r tests/requirements.txt
+        cp tests/requirements.txt "$venv/requirements.txt"
     fi
 fi

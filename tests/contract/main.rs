@@ -1,0 +1,32 @@
+//! The protocol as any client sees it: the built program, on real Postgres and NATS.
+//!
+//! This is one binary, because linking is slow. Add a module per topic and start from
+//! [`support::Engine`]. The tests start private servers, unless `TEST_NATS_URL` and
+//! `TEST_DATABASE_URL` name others. `WORKER_LOGS=1` shows the workers' output as it comes.
+
+pub mod support;
+
+mod activities;
+mod attempts;
+mod bad_input;
+mod blobs;
+mod blocks;
+mod calls;
+mod cli;
+mod client;
+mod commands;
+mod data;
+mod dev;
+mod events;
+mod examples;
+mod instances;
+mod jobs;
+mod layout;
+mod limits;
+mod runner;
+mod savepoints;
+mod templates;
+mod timers;
+mod types;
+mod workers;
+mod worklists;
