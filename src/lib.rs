@@ -13,3 +13,5 @@ pub mod client;
 mod engine;
 mod model;
 mod protocol;
+#[cfg(test)]
+mod testing;

@@ -10,6 +10,8 @@ mod lower;
 mod staff;
 mod structure;
 mod supply;
+#[cfg(test)]
+mod tests;
 mod typing;
 mod witness;
 
