@@ -13,6 +13,8 @@ pub struct Graph<'a> {
     lowered: Lowered<'a>,
     /// Every step, after all that precede it.
     pub sorted: Vec<StepIx>,
+    /// Each step's position in `sorted`.
+    pub rank: Vec<usize>,
     /// For each step, those that precede it.
     pub before: Vec<NodeSet>,
     pub stops: NodeSet,
@@ -75,9 +77,14 @@ impl<'a> Checker<'a> {
                 own[0].union_with(&outer[lowered.lanes[lane.parent].guard]);
             }
         }
+        let mut rank = vec![0; sorted.len()];
+        for (position, &step) in sorted.iter().enumerate() {
+            rank[step] = position;
+        }
         let mut graph = Graph {
             lowered,
             sorted,
+            rank,
             before,
             stops,
             reachable: NodeSet::default(),

@@ -28,8 +28,11 @@ pub enum Loss {
 /// What the steps do with one element.
 #[derive(Clone, Default)]
 struct Uses {
+    /// As sorted in the graph.
     readers: Vec<StepIx>,
     writers: NodeSet,
+    /// As sorted in the graph. Sync edges can make that differ from the order of their numbers.
+    sorted_writers: Vec<StepIx>,
     losses: NodeSet,
 }
 
@@ -40,6 +43,8 @@ struct Proof<'a> {
     carried: HashMap<StepIx, Loss>,
     /// For a loss, the first writes after it that are sure to happen if it does.
     repairs: HashMap<StepIx, Vec<StepIx>>,
+    /// The latest read, and losses that are repaired before it, so before all that follows it too.
+    repaired: (StepIx, NodeSet),
 }
 
 impl Proof<'_> {
@@ -62,11 +67,12 @@ impl Proof<'_> {
     fn is_repaired(&mut self, loss: StepIx, read: StepIx) -> bool {
         let graph = self.graph;
         if !self.repairs.contains_key(&loss) {
-            let mut writes = self.uses.writers.clone();
-            writes.union_with(&graph.stops);
-            writes.subtract(&graph.before[loss]);
+            let (writers, certain) = (&self.uses.sorted_writers, graph.certain(loss));
+            let later = writers.partition_point(|&write| graph.rank[write] <= graph.rank[loss]);
+            let sure = writers[later..].iter().copied();
+            let sure = sure.filter(|&write| certain.contains(write));
             let mut first: Vec<StepIx> = Vec::new();
-            for write in writes.intersection(graph.certain(loss)) {
+            for write in sure.chain(graph.stops.intersection(certain)) {
                 let is_later = first
                     .last()
                     .is_some_and(|&last| graph.before[write].contains(last));
@@ -87,15 +93,31 @@ impl Proof<'_> {
         open.insert_range(among);
         open.intersect_with(&self.uses.losses);
         open.intersect_with(&self.graph.before[read]);
-        let mut sure = self.sure_writes(read);
-        while open.iter().next().is_some()
-            && let Some(write) = sure.pop_last()
-        {
-            open.subtract(self.covered_by(write));
-            sure.subtract(self.covered_by(write));
+        let graph = self.graph;
+        if !graph.before[read].contains(self.repaired.0) {
+            self.repaired.1 = NodeSet::default();
         }
-        let loss =
-            std::iter::from_fn(|| open.pop_last()).find(|&loss| !self.is_repaired(loss, read))?;
+        self.repaired.0 = read;
+        open.subtract(&self.repaired.1);
+        // The latest writes first, since each makes good all that those before it do.
+        let (mut sure, writers) = (self.sure_writes(read), &self.uses.sorted_writers);
+        let earlier = writers.partition_point(|&write| graph.rank[write] < graph.rank[read]);
+        for &write in writers[..earlier].iter().rev() {
+            if sure.contains(write) {
+                open.subtract(self.covered_by(write));
+                sure.subtract(self.covered_by(write));
+                if open.iter().next().is_none() {
+                    return None;
+                }
+            }
+        }
+        let loss = loop {
+            let loss = open.pop_last()?;
+            if !self.is_repaired(loss, read) {
+                break loss;
+            }
+            self.repaired.1.insert(loss);
+        };
         Some(
             self.carried
                 .get(&loss)
@@ -146,16 +168,20 @@ impl Proof<'_> {
 
 fn uses(graph: &Graph) -> Vec<Uses> {
     let mut all = vec![Uses::default(); graph.names.len()];
-    for ix in graph.reachable.iter() {
+    for &ix in graph
+        .sorted
+        .iter()
+        .filter(|&&ix| graph.reachable.contains(ix))
+    {
         let step = &graph.steps[ix];
         for (&element, _) in step.reads.iter().filter(|(_, mandatory)| **mandatory) {
             all[element].readers.push(ix);
         }
-        for (&element, _) in step.writes.iter().filter(|(_, mandatory)| **mandatory) {
+        let written = step.writes.iter().filter(|(_, mandatory)| **mandatory);
+        let summed_up = step.sums_up.iter().flat_map(|(_, written)| written.iter());
+        for element in written.map(|(&element, _)| element).chain(summed_up) {
             all[element].writers.insert(ix);
-        }
-        for element in step.sums_up.iter().flat_map(|(_, written)| written.iter()) {
-            all[element].writers.insert(ix);
+            all[element].sorted_writers.push(ix);
         }
         for &element in &step.consumes {
             if step.writes.get(&element) != Some(&true) {
@@ -187,6 +213,7 @@ impl Checker<'_> {
                 uses,
                 carried: HashMap::new(),
                 repairs: HashMap::new(),
+                repaired: Default::default(),
             };
             proof.carry_round_loops();
             for read in readers {
