@@ -111,7 +111,8 @@ impl Checker<'_> {
             Rule::Initiator(false) => self.error("bad_rule", at,
                 "`initiator` can only be true; to keep the initiator out, write {not: {initiator: true}}".to_owned()),
             Rule::Where(filter) => {
-                if let Err(refusal) = filter.check_paths(&Agent::FIELDS) {
+                let words = self.links.org.as_ref().map(|org| &org.vocabulary);
+                if let Err(refusal) = filter.check_paths(&Agent::FIELDS, words) {
                     self.error("bad_rule", at, format!("a `where` rule is a filter on the agent: {}", refusal.message));
                 }
             }

@@ -20,6 +20,12 @@ pub const EXPRESSION_BYTES: usize = 4 * 1024;
 pub const EXPRESSION_DEPTH: usize = 32;
 pub const FILTER_TERMS: usize = 200;
 pub const FILTER_DEPTH: usize = 16;
+/// Defined keys of `detect` filters.
+pub const DETECT_KEYS: usize = 1_000;
+/// Operations in one change.
+pub const OPERATIONS: usize = 1_000;
+/// What the operations of one change copy, extract, inline and update, as JSON.
+pub const REWRITTEN_BYTES: usize = 4 * 1024 * 1024;
 /// Steps of one instance in a row with no waiting.
 pub const STEPS: u32 = 10_000;
 /// A business key or an event key.

@@ -186,3 +186,81 @@ impl Org {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::parse::from_value;
+    use serde_json::{Value, json};
+
+    fn org(agents: Value, units: Value) -> Org {
+        let admins = ["root".parse().unwrap()].into();
+        let (agents, units) = (from_value(&agents).unwrap(), from_value(&units).unwrap());
+        Org::new(agents, units, admins, Vocabulary::default())
+    }
+
+    #[test]
+    fn each_rule_selects_its_agents() {
+        let org = org(
+            json!([
+                { "id": "ann", "roles": ["clerk"], "units": ["export"], "manager": "cy" },
+                { "id": "bo", "roles": ["clerk"], "units": ["sales"], "manager": "gone", "attributes": { "limit": 500 } },
+                { "id": "cy", "manager": "root" },
+            ]),
+            json!([{ "id": "sales" }, { "id": "export", "parent": "sales" }]),
+        );
+        let clerk = json!({ "role": "clerk" });
+        for (rule, agents) in [
+            (json!({ "agent": "ann" }), "ann"),
+            (json!({ "agent": "root" }), "root"),
+            (json!({ "any": [{ "agent": "gone" }] }), ""),
+            (clerk.clone(), "ann bo"),
+            (json!({ "unit": "sales" }), "ann bo"),
+            (json!({ "unit": "export" }), "ann"),
+            (json!({ "manager_of": clerk }), "cy"),
+            (json!({ "manager_of": { "manager_of": clerk } }), "root"),
+            (
+                json!({ "where": { "path": "attributes.limit", "op": "ge", "value": 500 } }),
+                "bo",
+            ),
+            (
+                json!({ "where": { "path": "units.*", "op": "is_a", "value": "sales" } }),
+                "ann bo",
+            ),
+            (json!({ "not": clerk }), "cy"),
+            (
+                json!({ "all": [clerk, { "not": { "agent": "ann" } }] }),
+                "bo",
+            ),
+            (
+                json!({ "any": [{ "agent": "cy" }, { "unit": "export" }] }),
+                "ann cy",
+            ),
+            (
+                json!({ "any": [{ "initiator": true }, { "agent_in": "x" }, { "performer_of": "n" }] }),
+                "",
+            ),
+        ] {
+            let rule = from_value(&rule).unwrap();
+            let resolved: Vec<_> = org.resolve(&rule).map(|id| &**id).collect();
+            assert_eq!(resolved.join(" "), agents, "{rule:?}");
+            for id in ["ann", "bo", "cy", "root", "gone"] {
+                assert_eq!(
+                    org.selects(&rule, id),
+                    resolved.contains(&id),
+                    "{id}: {rule:?}"
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn a_cycle_is_named() {
+        let units = |top: Value| json!([{ "id": "a", "parent": "b" }, { "id": "b", "parent": "c" }, { "id": "c", "parent": top }]);
+        assert_eq!(org(json!([]), units(Value::Null)).check_cycles(), Ok(()));
+        let message = |org: Org| org.check_cycles().unwrap_err().message;
+        assert!(message(org(json!([]), units("b".into()))).ends_with("units, but found b → c → b"));
+        let own = json!([{ "id": "ann", "manager": "ann" }]);
+        assert!(message(org(own, json!([]))).ends_with("managers, but found ann → ann"));
+    }
+}

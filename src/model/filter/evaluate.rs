@@ -125,6 +125,9 @@ impl Filter {
             Self::And(filters) => filters.iter().all(|filter| filter.matches(object, words)),
             Self::Or(filters) => filters.iter().any(|filter| filter.matches(object, words)),
             Self::Not(filter) => !filter.matches(object, words),
+            Self::Detect(keys) => keys
+                .iter()
+                .all(|(name, value)| words.detect(name, value).matches(object, words)),
             Self::Contains { path, some } => any_at(object, path, &|found| {
                 elements(found).is_some_and(|all| all.iter().any(|one| some.matches(one, words)))
             }),

@@ -7,8 +7,8 @@ use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
 
 use super::{Filter, Op, Path};
-use crate::model::limits;
 use crate::model::parse::PAST_LIMIT;
+use crate::model::{Values, excerpt, limits};
 
 /// A comparison, a combination of filters, or a test on a collection.
 #[derive(Default, Serialize, Deserialize, JsonSchema)]
@@ -35,6 +35,9 @@ pub struct Fields {
     position: Option<Box<Filter>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     position_of: Option<Box<Filter>>,
+    /// Values by key. `filter.define` says what a key checks.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    detect: Option<Values>,
 }
 
 impl From<Filter> for Fields {
@@ -59,6 +62,10 @@ impl From<Filter> for Fields {
             },
             Filter::Not(filter) => Self {
                 not: Some(filter),
+                ..Self::default()
+            },
+            Filter::Detect(keys) => Self {
+                detect: Some(keys),
                 ..Self::default()
             },
             Filter::Contains { path, some } => Self {
@@ -123,13 +130,21 @@ impl Fields {
     }
 
     fn into_filter(mut self) -> Result<Filter, String> {
-        const FORMS: &str = "expected one of {path, op, value}, {and}, {or}, {not}, {path, contains}, {path, contains_all}, {path, position, op, value} and {path, position, op, position_of}";
+        const FORMS: &str = "expected one of {path, op, value}, {and}, {or}, {not}, {detect}, {path, contains}, {path, contains_all}, {path, position, op, value} and {path, position, op, position_of}";
         let filter = if let Some(filters) = self.and.take() {
             Filter::And(filters)
         } else if let Some(filters) = self.or.take() {
             Filter::Or(filters)
         } else if let Some(filter) = self.not.take() {
             Filter::Not(filter)
+        } else if let Some(keys) = self.detect.take() {
+            if let Some((name, _)) = keys.iter().find(|(_, value)| value.is_null()) {
+                return Err(format!(
+                    "expected a value for the key `{}`, but found null; use `exists` to ask for a missing value",
+                    excerpt(name)
+                ));
+            }
+            Filter::Detect(keys)
         } else if let Some(some) = self.contains.take() {
             Filter::Contains {
                 path: self.take_path(),

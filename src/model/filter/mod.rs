@@ -1,7 +1,10 @@
 //! One filter language for templates, instances, worklists, agents and events.
 
+mod detect;
 mod evaluate;
 mod fields;
+#[cfg(test)]
+mod tests;
 
 use std::collections::HashMap;
 
@@ -9,7 +12,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Code, Refusal, excerpt, suggestion};
+pub use detect::{DetectCheck, DetectKey, DetectKeys};
+
+use super::{Code, Refusal, Values, excerpt, suggestion};
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[serde(into = "fields::Fields")]
@@ -44,6 +49,8 @@ pub enum Filter {
         op: Op,
         other: Box<Filter>,
     },
+    /// Every key passes the check that is defined for it.
+    Detect(Values),
 }
 
 /// The parts of a dotted path. With none, it is the object itself.
@@ -70,6 +77,7 @@ pub enum Op {
 pub struct Vocabulary {
     pub unit_parents: HashMap<String, String>,
     pub type_parents: HashMap<String, String>,
+    pub keys: DetectKeys,
 }
 
 fn descends(parents: &HashMap<String, String>, name: &str, ancestor: &str) -> bool {
@@ -90,36 +98,59 @@ impl Vocabulary {
 
 impl Filter {
     /// Refuses a path whose first part is none of `fields`, naming its place in the filter.
-    pub fn check_paths(&self, fields: &[&str]) -> Result<(), Refusal> {
-        self.check_paths_at("filter", fields)
+    /// Without `words` the keys of `detect` are not known, and pass.
+    pub(crate) fn check_paths<'a>(
+        &self,
+        fields: &[&str],
+        words: impl Into<Option<&'a Vocabulary>>,
+    ) -> Result<(), Refusal> {
+        self.check_paths_at("filter", fields, words.into())
     }
 
-    fn check_paths_at(&self, place: &str, fields: &[&str]) -> Result<(), Refusal> {
+    fn check_paths_at(
+        &self,
+        place: &str,
+        fields: &[&str],
+        words: Option<&Vocabulary>,
+    ) -> Result<(), Refusal> {
         let each = |name, filters: &[Self]| {
             filters.iter().enumerate().try_for_each(|(index, filter)| {
-                filter.check_paths_at(&format!("{place}.{name}[{index}]"), fields)
+                filter.check_paths_at(&format!("{place}.{name}[{index}]"), fields, words)
             })
+        };
+        let check = |field: &str, path: &Path, what: &str, keys: Option<&DetectKeys>| {
+            let first = path.first().map_or("", String::as_str);
+            if fields.contains(&first) {
+                return Ok(());
+            }
+            let keys = keys.into_iter().flatten().map(|(name, _)| name.as_str());
+            let known = fields
+                .iter()
+                .copied()
+                .chain(keys.filter(|name| *name != first));
+            Err(Code::InvalidRequest.because(format!(
+                "at `{place}.{field}`: expected {what} that begins with one of {}, but found `{}`{}",
+                fields.join(", "),
+                excerpt(first),
+                suggestion(first, known)
+            )))
         };
         match self {
             Self::And(filters) => each("and", filters),
             Self::Or(filters) => each("or", filters),
-            Self::Not(filter) => filter.check_paths_at(&format!("{place}.not"), fields),
+            Self::Not(filter) => filter.check_paths_at(&format!("{place}.not"), fields, words),
             Self::Compare { path, .. }
             | Self::Contains { path, .. }
             | Self::ContainsAll { path, .. }
             | Self::Position { path, .. }
-            | Self::PositionOf { path, .. } => {
-                let first = path.first().map_or("", String::as_str);
-                if fields.contains(&first) {
-                    return Ok(());
-                }
-                Err(Code::InvalidRequest.because(format!(
-                    "at `{place}.path`: expected a path that begins with one of {}, but found `{}`{}",
-                    fields.join(", "),
-                    excerpt(first),
-                    suggestion(first, fields.iter().copied())
-                )))
-            }
+            | Self::PositionOf { path, .. } => check("path", path, "a path", None),
+            Self::Detect(keys) => words.map_or(Ok(()), |words| {
+                keys.keys().try_for_each(|name| {
+                    let field = format!("detect.{}", excerpt(name));
+                    let what = "a key whose location (see `filter.define`) is a path";
+                    check(&field, &words.location(name), what, Some(&words.keys))
+                })
+            }),
         }
     }
 
@@ -127,6 +158,7 @@ impl Filter {
     fn size(&self) -> (usize, usize) {
         let inner: Vec<&Self> = match self {
             Self::Compare { .. } => Vec::new(),
+            Self::Detect(keys) => return (keys.len().max(1), 1),
             Self::And(filters) | Self::Or(filters) => filters.iter().collect(),
             Self::Not(f)
             | Self::Contains { some: f, .. }
