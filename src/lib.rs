@@ -5,6 +5,7 @@
 
 #![warn(unnameable_types)]
 
+mod change;
 mod check;
 #[cfg(feature = "cli")]
 #[doc(hidden)]

@@ -1,5 +1,6 @@
 //! What the tests of several modules share.
 
+pub mod changes;
 pub mod generate;
 
 /// The seeds of a property test. `TEST_EFFORT=100 cargo test --lib` tries a hundred times as many.
