@@ -149,7 +149,19 @@ impl<'a> Versions<'a> {
                 let placed = |template| {
                     find_node(template, node).is_ok_and(|spot| is_at(template, &spot, place))
                 };
-                Ok(has(place.anchor()) && placed(self.target) && !placed(self.before))
+                // If the two were in parallel already, only the new block tells of the move.
+                let holder = |template: &'a Template| {
+                    let spot = find_node(template, node).ok()?;
+                    let (&(index, flow), way) = spot.way.split_last()?;
+                    tree::flow(template, way)[index].flow_id(flow)
+                };
+                let enclosed = matches!(place, Place::ParallelTo(_))
+                    && holder(self.target) == holder(self.after);
+                Ok(
+                    has(place.anchor())
+                        && placed(self.target)
+                        && (enclosed || !placed(self.before)),
+                )
             }
             Change::Replace { node: id, with } => {
                 let done = self.agrees(|template| node(template, &with.id));

@@ -200,7 +200,7 @@ pub fn mutate(rng: &mut Rng, template: &mut Template) {
     );
     let name = INTEGERS[rng.usize(..3).min(rng.usize(..3))];
     match rng.u8(..16) {
-        0 => flag(rng, template.data.get_mut(name).unwrap()),
+        0 if template.data.contains_key(name) => flag(rng, template.data.get_mut(name).unwrap()),
         1..4 => template.sync.extend(sync_edge(rng, &plan)),
         roll => {
             let node = find(

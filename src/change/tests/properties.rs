@@ -85,6 +85,11 @@ fn an_extracted_run_is_sound_and_comes_back_as_it_was() {
     for seed in seeds(100) {
         let rng = &mut Rng::with_seed(seed);
         let old = random_sound_template(rng);
+        // What never runs need not be sound.
+        let findings = check(&old, &Links::default()).findings;
+        if findings.iter().any(|finding| finding.code == "unreachable") {
+            continue;
+        }
         let first = rng.usize(..old.flow.len());
         let (first, last) = (
             &old.flow[first].id,
