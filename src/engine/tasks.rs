@@ -153,24 +153,19 @@ impl Run<'_> {
         self.node_mut(node).agent = self.caller.clone();
         self.mark_started(node);
         self.win_race(node);
-        // The skipped branches may have held others back.
-        self.advance()?;
         let resumed = self
             .node(node)
             .work()
             .is_some_and(|work| !work.savepoints.is_empty());
-        self.open_session(node, resumed)
+        let context = self.open_session(node, resumed)?;
+        // The skipped branches may have held others back, and those may cancel this task.
+        self.advance()?;
+        Ok(context)
     }
 
     fn open_session(&mut self, node: Ix, resumed: bool) -> Outcome<Context> {
         let (place, session) = (Place::Node(node), self.world.secret());
-        // What the start released may have cancelled the task. Its session is then over at once.
-        let Some(work) = self.instance.work_mut(place) else {
-            return Ok(Context {
-                session: Some(Session::new(self.instance.id, session)),
-                ..self.context(place)?
-            });
-        };
+        let work = self.instance.work_mut(place).ok_or_else(Session::ended)?;
         work.end_session();
         (work.session, work.resumed) = (Some(session), resumed);
         self.renew_lease(place);
