@@ -23,6 +23,9 @@ mod start;
 mod state;
 mod tasks;
 mod teamwork;
+#[cfg(test)]
+#[cfg(feature = "cli")]
+pub mod tests;
 mod timers;
 mod views;
 mod waits;

@@ -7,3 +7,14 @@ pub mod generate;
 pub fn seeds(usual: u64) -> std::ops::Range<u64> {
     0..usual * std::env::var("TEST_EFFORT").map_or(1, |effort| effort.parse().unwrap())
 }
+
+/// Prints a text if the test fails while this is in scope.
+pub struct OnFailure<F: Fn() -> String>(pub F);
+
+impl<F: Fn() -> String> Drop for OnFailure<F> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            println!("{}", self.0());
+        }
+    }
+}
