@@ -5,6 +5,8 @@
 
 #![warn(unnameable_types)]
 
+#[cfg(feature = "server")]
+mod bus;
 mod change;
 mod check;
 #[cfg(feature = "cli")]
@@ -14,5 +16,9 @@ pub mod client;
 mod engine;
 mod model;
 mod protocol;
+#[cfg(feature = "server")]
+mod store;
 #[cfg(test)]
 mod testing;
+#[cfg(feature = "server")]
+mod worker;

@@ -2,7 +2,9 @@
 
 mod call;
 mod check;
+mod demo;
 mod deploy;
+mod dev;
 mod exit;
 mod input;
 mod instances;
@@ -13,6 +15,7 @@ pub mod servers;
 mod settings;
 mod tasks;
 mod values;
+mod worker;
 
 use std::process::ExitCode;
 
@@ -36,6 +39,12 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run a worker with a private Postgres and NATS
+    Dev(dev::Dev),
+    /// Run a few hundred orders on temporary servers
+    Demo(demo::Demo),
+    /// Run a worker
+    Worker(worker::Worker),
     /// Check template files, with no server
     Check(check::Check),
     /// Deploy template files, all or none
@@ -59,6 +68,9 @@ enum Command {
 impl Command {
     async fn run(self, common: &Common) -> Outcome {
         match self {
+            Self::Dev(command) => command.run(common).await,
+            Self::Demo(command) => command.run().await,
+            Self::Worker(command) => command.run(common).await,
             Self::Check(command) => command.run(common),
             Self::Deploy(command) => command.run(common).await,
             Self::Start(command) => command.run(common).await,

@@ -54,6 +54,20 @@ pub struct Options {
     )]
     admins: Vec<String>,
 
+    /// A reply goes only to a subject that begins with one of these, separated by commas
+    #[arg(
+        long,
+        env = "ANABRANCH_INBOX_PREFIXES",
+        value_name = "PREFIXES",
+        value_delimiter = ',',
+        default_value = "_"
+    )]
+    inbox_prefixes: Vec<String>,
+
+    /// How many servers of a NATS cluster keep each stream that the worker creates
+    #[arg(long, env = "ANABRANCH_REPLICAS", value_name = "COUNT", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=5))]
+    replicas: u8,
+
     /// What to log, such as `debug` or `warn,anabranch::worker=debug`
     #[arg(
         long,
@@ -66,12 +80,15 @@ pub struct Options {
 
 impl Options {
     pub fn apply(&self, mut settings: Settings) -> Settings {
-        settings.admins = self
-            .admins
-            .iter()
-            .map(|id| id.trim().to_owned())
-            .filter(|id| !id.is_empty())
-            .collect();
+        let trimmed = |list: &[String]| {
+            list.iter()
+                .map(|each| each.trim().to_owned())
+                .filter(|each| !each.is_empty())
+                .collect()
+        };
+        settings.admins = trimmed(&self.admins);
+        settings.inbox_prefixes = trimmed(&self.inbox_prefixes);
+        settings.replicas = self.replicas.into();
         settings
     }
 

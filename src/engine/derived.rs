@@ -50,7 +50,7 @@ impl Instance {
         }
     }
 
-    pub(super) fn waits(&self, plan: &Plan) -> Vec<WaitRow> {
+    pub fn waits(&self, plan: &Plan) -> Vec<WaitRow> {
         let mut waits = Vec::new();
         if self.mode == Mode::Test || self.status == Status::SoftlyAborted {
             return waits;

@@ -37,7 +37,7 @@ pub use template::{Element, Links, SyncEdge, Template};
 pub use time::{Period, Time};
 pub use title::Title;
 pub use user_type::{Function, TypeDefinition, Types, UserType};
-pub use value::{FileValue, Type, json_size};
+pub use value::{FileValue, Type, depth, json_size};
 
 /// Named JSON values, such as inputs and outputs.
 pub type Values = serde_json::Map<String, serde_json::Value>;

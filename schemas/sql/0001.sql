@@ -1,0 +1,249 @@
+-- Times are microseconds since 1970, by the database's clock.
+-- A document is the JSON text `[format, content]`. It is text, not jsonb, which refuses U+0000.
+
+-- One row. The counters tell workers when their copies of these two are out of date.
+CREATE TABLE meta (
+    lifetime uuid   NOT NULL,
+    org      bigint NOT NULL,
+    catalog  bigint NOT NULL
+);
+INSERT INTO meta VALUES (gen_random_uuid(), 1, 1);
+
+CREATE FUNCTION clock() RETURNS bigint LANGUAGE sql VOLATILE
+    RETURN (extract(epoch FROM clock_timestamp()) * 1000000)::bigint;
+
+-- One row: the worker that runs the loops of which there may be only one.
+CREATE TABLE leader (
+    worker uuid,
+    until  bigint NOT NULL
+);
+INSERT INTO leader VALUES (NULL, 0);
+
+CREATE TABLE templates (
+    name       text    NOT NULL,
+    version    integer NOT NULL,
+    facts      text    NOT NULL,
+    pins       text    NOT NULL,
+    definition text    NOT NULL,
+    PRIMARY KEY (name, version)
+);
+
+CREATE TABLE types (
+    name           text    NOT NULL,
+    version        integer NOT NULL,
+    -- A parent's number is below its children's.
+    number         bigint  GENERATED ALWAYS AS IDENTITY,
+    parent_version integer,
+    removed        boolean NOT NULL DEFAULT false,
+    definition     text    NOT NULL,
+    PRIMARY KEY (name, version)
+);
+
+CREATE TABLE job_kinds (kind text PRIMARY KEY);
+
+CREATE TABLE agents (id text PRIMARY KEY, body text NOT NULL);
+CREATE TABLE units (id text PRIMARY KEY, body text NOT NULL);
+
+-- `state` is the instance. The other columns follow from it, and an ordinary step changes none
+-- that an index has.
+CREATE TABLE instances (
+    id         uuid    PRIMARY KEY,
+    parent     uuid,
+    due        bigint,
+    ended_at   bigint,
+    version    integer NOT NULL,
+    incidents  integer NOT NULL,
+    template   text    NOT NULL,
+    status     text    NOT NULL,
+    settlement text,
+    -- The template's name and the business key, while it holds that key.
+    reserves   text,
+    -- The sessions of its published jobs that no service has accepted.
+    jobs       uuid[]  NOT NULL,
+    state      text    NOT NULL
+) WITH (fillfactor = 70);
+CREATE UNIQUE INDEX instances_reserves ON instances (reserves) WHERE reserves IS NOT NULL;
+CREATE INDEX instances_parent ON instances (parent, id) WHERE parent IS NOT NULL;
+CREATE INDEX instances_due ON instances (due) WHERE due IS NOT NULL;
+
+-- History and data versions: the entries of one commit, up to and including number `last`.
+CREATE TABLE journal (
+    instance uuid   NOT NULL,
+    last     bigint NOT NULL,
+    at       bigint NOT NULL,
+    entries  text   NOT NULL,
+    PRIMARY KEY (instance, last)
+);
+
+-- Values that are too large to be rewritten with every step.
+CREATE TABLE parts (
+    instance uuid   NOT NULL,
+    number   bigint NOT NULL,
+    value    text   NOT NULL,
+    PRIMARY KEY (instance, number)
+);
+
+-- Idempotency records. `key` is a digest of the caller and their key.
+CREATE TABLE commands (
+    key         uuid   PRIMARY KEY,
+    fingerprint uuid   NOT NULL,
+    at          bigint NOT NULL,
+    reply       text   NOT NULL
+);
+
+CREATE TABLE rejected (
+    number bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+    at     bigint NOT NULL,
+    body   text   NOT NULL
+);
+
+-- The messages of one commit, until NATS has them.
+CREATE TABLE outbox (
+    id       uuid   PRIMARY KEY,
+    due      bigint NOT NULL,
+    messages text   NOT NULL
+);
+CREATE INDEX outbox_due ON outbox (due);
+
+-- Where in their stream some jobs of one kind were stored.
+CREATE TABLE receipts (
+    kind      text     NOT NULL,
+    number    bigint   GENERATED ALWAYS AS IDENTITY,
+    at        bigint   NOT NULL,
+    instances uuid[]   NOT NULL,
+    sessions  uuid[]   NOT NULL,
+    sequences bigint[] NOT NULL,
+    PRIMARY KEY (kind, number)
+);
+
+-- Letters between parents and children.
+CREATE TABLE mail (
+    recipient uuid   NOT NULL,
+    number    bigint GENERATED ALWAYS AS IDENTITY,
+    due       bigint NOT NULL,
+    letter    text   NOT NULL,
+    PRIMARY KEY (recipient, number)
+);
+CREATE INDEX mail_due ON mail (due);
+
+-- Completed jobs that can be undone. `owner` is the instance whose rollback has taken one on.
+CREATE TABLE undo (
+    instance uuid   NOT NULL,
+    number   bigint GENERATED ALWAYS AS IDENTITY,
+    owner    uuid,
+    record   text   NOT NULL,
+    PRIMARY KEY (instance, number)
+);
+CREATE INDEX undo_owner ON undo (owner, number) WHERE owner IS NOT NULL;
+
+-- A slot is a digest of an event's name and key, or of its name alone.
+CREATE TABLE waits (
+    instance uuid   NOT NULL,
+    id       uuid   NOT NULL,
+    slot     uuid   NOT NULL,
+    number   bigint GENERATED ALWAYS AS IDENTITY,
+    body     text   NOT NULL,
+    PRIMARY KEY (instance, id)
+);
+CREATE INDEX waits_slot ON waits (slot, number);
+
+-- Events that nothing has waited for yet.
+CREATE TABLE kept_events (
+    number    bigint GENERATED BY DEFAULT AS IDENTITY PRIMARY KEY,
+    slot      uuid   NOT NULL,
+    name_slot uuid   NOT NULL,
+    expires   bigint NOT NULL,
+    body      text   NOT NULL
+);
+CREATE INDEX kept_events_slot ON kept_events (slot, number);
+CREATE INDEX kept_events_name ON kept_events (name_slot, number);
+CREATE INDEX kept_events_expires ON kept_events (expires);
+
+-- The last message that was taken from a stream of events.
+CREATE TABLE feeds (
+    name      text   PRIMARY KEY,
+    sequence  bigint NOT NULL,
+    stored_at bigint NOT NULL
+);
+
+-- `audience` is a digest of the rules that say who sees it. `rank` is -1 - priority.
+CREATE TABLE work_items (
+    instance   uuid   NOT NULL,
+    item       uuid   NOT NULL,
+    audience   uuid   NOT NULL,
+    rank       bigint NOT NULL,
+    offered_at bigint NOT NULL,
+    body       text   NOT NULL,
+    PRIMARY KEY (instance, item)
+);
+CREATE INDEX work_items_audience ON work_items (audience, rank, offered_at, item);
+
+-- One row. It is raised last in a transaction, so revisions commit in their order, with no gap.
+CREATE TABLE revision (number bigint NOT NULL);
+INSERT INTO revision VALUES (1);
+
+-- What each recent revision changed on the worklists.
+CREATE TABLE news (
+    revision bigint PRIMARY KEY,
+    body     text   NOT NULL
+);
+
+CREATE TABLE subscriptions (
+    id      uuid   PRIMARY KEY,
+    agent   text   NOT NULL,
+    expires bigint NOT NULL,
+    body    text   NOT NULL
+);
+CREATE INDEX subscriptions_agent ON subscriptions (agent);
+
+-- A blob with no owner holds a value that did not fit a message.
+CREATE TABLE blobs (
+    id         uuid    PRIMARY KEY,
+    size       bigint  NOT NULL,
+    touched_at bigint  NOT NULL,
+    finished   boolean NOT NULL,
+    owner      text
+);
+
+CREATE TABLE blob_chunks (
+    blob  uuid   NOT NULL REFERENCES blobs ON DELETE CASCADE,
+    start bigint NOT NULL,
+    data  bytea  NOT NULL,
+    PRIMARY KEY (blob, start)
+);
+ALTER TABLE blob_chunks ALTER data SET STORAGE EXTERNAL;
+
+-- The values that name a blob.
+CREATE TABLE blob_uses (
+    blob     uuid NOT NULL REFERENCES blobs,
+    instance uuid NOT NULL,
+    element  text NOT NULL,
+    PRIMARY KEY (blob, instance, element)
+);
+
+DO $$
+DECLARE
+    name text;
+    target text[];
+BEGIN
+    -- Rows pass through these quickly, so vacuum goes by their number and not by the table's size.
+    FOREACH name IN ARRAY ARRAY['outbox', 'receipts', 'mail', 'waits', 'kept_events', 'work_items', 'news']
+    LOOP
+        EXECUTE format('ALTER TABLE %I SET (autovacuum_vacuum_scale_factor = 0.01,
+            autovacuum_vacuum_threshold = 2000, autovacuum_vacuum_cost_delay = 0,
+            toast.autovacuum_vacuum_scale_factor = 0.01, vacuum_truncate = false)', name);
+    END LOOP;
+
+    -- The default compression costs more than all the rest of writing a large row.
+    FOREACH target SLICE 1 IN ARRAY ARRAY[
+        ['instances', 'state'], ['journal', 'entries'], ['parts', 'value'], ['outbox', 'messages'],
+        ['news', 'body'], ['mail', 'letter'], ['kept_events', 'body'], ['commands', 'reply'],
+        ['receipts', 'instances'], ['receipts', 'sessions'], ['receipts', 'sequences']]
+    LOOP
+        BEGIN
+            EXECUTE format('ALTER TABLE %I ALTER %I SET COMPRESSION lz4', target[1], target[2]);
+        EXCEPTION WHEN feature_not_supported THEN
+            EXECUTE format('ALTER TABLE %I ALTER %I SET STORAGE EXTERNAL', target[1], target[2]);
+        END;
+    END LOOP;
+END $$;

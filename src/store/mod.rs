@@ -1,0 +1,177 @@
+//! All the SQL, by table. Each sibling module adds its statements to [`Db`].
+//!
+//! A transaction takes its locks in this order, and only tries for one that is out of order:
+//!
+//! 1. `meta`, to change the organisation or the catalog, or else a row of `feeds`
+//! 2. `mail`, by recipient and number
+//! 3. `instances`, by id
+//! 4. advisory locks: on a tree of instances, or on event names by their digests
+//! 5. the rows that it writes, idempotency keys among them
+//! 6. `revision`
+
+mod blobs;
+mod catalog;
+mod commands;
+mod commit;
+mod document;
+mod error;
+mod events;
+mod instances;
+mod leader;
+mod mail;
+mod migrations;
+mod org;
+mod outbox;
+mod settlement;
+mod worklists;
+
+use std::time::Duration;
+
+use sqlx::pool::PoolConnection;
+use sqlx::postgres::{PgConnectOptions, PgPoolOptions};
+use sqlx::{ConnectOptions, PgConnection, PgPool, Postgres, Transaction};
+use uuid::Uuid;
+
+pub use blobs::Blob;
+pub use catalog::{Stamp, TypeRow, Version};
+pub use commands::{Key, Record};
+pub use commit::{Wanted, Writes, reservation};
+pub use document::{Document, digest};
+pub use error::{Error, Result};
+pub use events::{Position, Range, Slot};
+pub use instances::Dated;
+pub use outbox::{Outgoing, Receipt, Settled};
+pub use worklists::{News, Place, Subscription};
+
+use crate::protocol::Namespace;
+
+pub const CONNECTIONS: u32 = 10;
+
+/// How long another worker leaves a timer, a letter or a message to the one that has it in hand.
+const CLAIM_MICROS: i64 = 5_000_000;
+
+pub struct Store {
+    pool: PgPool,
+    namespace: Namespace,
+}
+
+/// A connection, in a transaction or not. Dropping it rolls the transaction back.
+pub struct Db {
+    link: Link,
+    /// Keeps one namespace's advisory locks from another's.
+    salt: i64,
+    /// Told at the commit, which is when `revision` is locked.
+    news: Vec<News>,
+}
+
+enum Link {
+    Plain(PoolConnection<Postgres>),
+    Open(Transaction<'static, Postgres>),
+}
+
+impl Store {
+    /// Connects only when it is first used.
+    pub fn new(url: &str, namespace: &Namespace) -> Result<Self> {
+        let options: PgConnectOptions = url.parse()?;
+        let options = options
+            .application_name("anabranch")
+            .statement_cache_capacity(256)
+            .disable_statement_logging()
+            .options([
+                ("search_path", format!("\"{namespace}\"").as_str()),
+                // Every statement here goes by an index. Saying so keeps the plans that were made
+                // for empty tables right, and lets each be made once.
+                ("enable_seqscan", "off"),
+                ("enable_bitmapscan", "off"),
+                ("enable_hashjoin", "off"),
+                ("enable_mergejoin", "off"),
+                ("plan_cache_mode", "force_generic_plan"),
+                ("jit", "off"),
+                ("default_transaction_isolation", "read committed"),
+                // Frees the locks of a worker that has frozen.
+                ("idle_in_transaction_session_timeout", "10s"),
+                ("client_min_messages", "warning"),
+            ]);
+        let pool = PgPoolOptions::new()
+            .max_connections(CONNECTIONS)
+            .acquire_timeout(Duration::from_secs(3))
+            .acquire_slow_threshold(Duration::from_secs(3))
+            .test_before_acquire(false)
+            .connect_lazy_with(options);
+        let namespace = namespace.clone();
+        Ok(Self { pool, namespace })
+    }
+
+    fn db(&self, link: Link) -> Db {
+        let salt = lock_number(digest(&[self.namespace.to_string().as_bytes()]));
+        Db {
+            link,
+            salt,
+            news: Vec::new(),
+        }
+    }
+
+    /// Each statement commits by itself.
+    pub async fn plain(&self) -> Result<Db> {
+        Ok(self.db(Link::Plain(self.pool.acquire().await?)))
+    }
+
+    pub async fn begin(&self) -> Result<Db> {
+        Ok(self.db(Link::Open(self.pool.begin().await?)))
+    }
+
+    /// Every statement sees the database as the first one did.
+    pub async fn snapshot(&self) -> Result<Db> {
+        let begin = "BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY";
+        Ok(self.db(Link::Open(self.pool.begin_with(begin).await?)))
+    }
+
+    pub async fn close(&self) {
+        self.pool.close().await;
+    }
+}
+
+impl Db {
+    fn pg(&mut self) -> &mut PgConnection {
+        match &mut self.link {
+            Link::Plain(connection) => connection,
+            Link::Open(transaction) => transaction,
+        }
+    }
+
+    /// Whether the commit will change a worklist or a subscription.
+    pub fn has_news(&self) -> bool {
+        !self.news.is_empty()
+    }
+
+    pub async fn commit(mut self) -> Result {
+        self.write_news().await?;
+        match self.link {
+            Link::Plain(_) => Ok(()),
+            Link::Open(transaction) => transaction
+                .commit()
+                .await
+                .map_err(|error| Error::Unsure(error.to_string())),
+        }
+    }
+
+    /// Takes an advisory lock until the transaction ends.
+    async fn lock(&mut self, what: Uuid) -> Result {
+        let number = self.salt ^ lock_number(what);
+        let lock = sqlx::query("SELECT pg_advisory_xact_lock($1)").bind(number);
+        lock.execute(self.pg()).await?;
+        Ok(())
+    }
+}
+
+fn lock_number(digest: Uuid) -> i64 {
+    digest.as_u64_pair().1.cast_signed()
+}
+
+/// One column of some rows, to be bound as an array.
+fn column<'r, R: 'r, T>(
+    rows: impl IntoIterator<Item = &'r R>,
+    cell: impl FnMut(&'r R) -> T,
+) -> Vec<T> {
+    rows.into_iter().map(cell).collect()
+}

@@ -1,0 +1,147 @@
+//! Takes jobs from the queue and commits them. Nothing is sent or answered before the commit, and
+//! nothing after it is needed for the work to go on: the loops pick up what a crash leaves.
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use tokio_util::sync::CancellationToken;
+use uuid::Uuid;
+
+use super::queue::Job;
+use super::{Batch, Hints, Wants};
+use crate::store::Error;
+use crate::worker::call::{Answer, rejected};
+use crate::worker::retry::Tries;
+use crate::worker::{Done, Trouble, Worker, dispatch, loops, outbox};
+
+/// After this long, the database counts as away.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Runs until `drained`, and the queue is empty.
+pub async fn commit(worker: Arc<Worker>, drained: CancellationToken) {
+    loop {
+        let jobs = tokio::select! {
+            biased;
+            jobs = worker.queue.take() => jobs,
+            () = drained.cancelled() => return,
+        };
+        let (alone, together): (Vec<_>, Vec<_>) =
+            jobs.into_iter().partition(|job| job.work.is_alone());
+        let mut batches: Vec<_> = alone.into_iter().rev().map(|job| vec![job]).collect();
+        batches.extend((!together.is_empty()).then_some(together));
+        while let Some(mut jobs) = batches.pop() {
+            match persist(&worker, &jobs).await {
+                Ok(answers) => {
+                    for (job, answer) in jobs.into_iter().zip(answers) {
+                        let _ = job.done.send(Ok(answer));
+                    }
+                }
+                // One bad job must hurt nobody else.
+                Err(Trouble::Store(Error::Broken(_) | Error::Race(_)) | Trouble::Refused(_))
+                    if jobs.len() > 1 =>
+                {
+                    batches.push(jobs.split_off(jobs.len() / 2));
+                    batches.push(jobs);
+                }
+                Err(trouble) => {
+                    let refusal = trouble.into_refusal();
+                    for job in jobs {
+                        let _ = job.done.send(Err(refusal.clone().into()));
+                    }
+                }
+            }
+        }
+    }
+}
+
+async fn persist(worker: &Arc<Worker>, jobs: &[Job]) -> Done<Vec<Answer>> {
+    let (mut tries, mut hints) = (Tries::new(), Hints::default());
+    loop {
+        let attempt = AssertUnwindSafe(attempt(worker, jobs, &mut hints)).catch_unwind();
+        match tokio::time::timeout(PATIENCE, attempt).await {
+            Ok(Ok(Err(trouble))) if tries.again(&trouble).await => {}
+            Ok(Ok(outcome)) => return outcome,
+            Ok(Err(_)) => return Err(Error::Broken("a batch broke down".to_owned()).into()),
+            Err(_) => return Err(Error::Unsure("the database does not answer".to_owned()).into()),
+        }
+    }
+}
+
+async fn attempt(worker: &Arc<Worker>, jobs: &[Job], hints: &mut Hints) -> Done<Vec<Answer>> {
+    let mut wants = Wants::default();
+    wants.rows.instances.clone_from(&hints.instances);
+    for job in jobs {
+        job.work.add_wants(&mut wants);
+        wants.rows.keys.extend(job.call.key.map(|key| key.id));
+    }
+    let mut batch = Batch::open(worker, wants).await?;
+    let mut answers = Vec::with_capacity(jobs.len());
+    for job in jobs {
+        answers.push(apply(&mut batch, job).await?);
+    }
+    batch.match_events(hints).await?;
+    batch.close();
+
+    let Batch {
+        mut txn,
+        mut writes,
+        mut unread,
+        ..
+    } = batch;
+    let (id, now) = (Uuid::now_v7(), txn.now());
+    unread.extend(txn.db.write(&mut writes, id, now).await?);
+    txn.commit().await?;
+
+    outbox::send(worker, id, writes.messages).await;
+    if !unread.is_empty() {
+        let _ = worker.post.send(unread);
+    }
+    let soon = now.plus_seconds(loops::POLL.as_secs_f64());
+    if writes
+        .instances
+        .iter()
+        .any(|(_, due, _)| due.is_some_and(|due| due < soon))
+    {
+        worker.alarm.notify_one();
+    }
+    Ok(answers)
+}
+
+async fn apply(batch: &mut Batch, job: &Job) -> Done<Answer> {
+    let call = &job.call;
+    let known = call
+        .key
+        .and_then(|key| Some((key, batch.records.get(&key.id)?)));
+    let answer = match known {
+        Some((key, record)) if record.key.fingerprint == key.fingerprint => {
+            return Ok(Answer::repeated(key, record));
+        }
+        Some((key, record)) => Answer::repeated(key, record),
+        None => {
+            let outcome = match dispatch::admit(job.access, batch.txn.org(), call) {
+                Ok(()) => job.work.answer(batch, call).await,
+                Err(refusal) => Err(refusal.into()),
+            };
+            let answer = match outcome {
+                Err(Trouble::Refused(refusal)) => refusal.into(),
+                other => other?,
+            };
+            if let Some(record) = answer.record(call.key) {
+                batch.remember(record);
+            }
+            answer
+        }
+    };
+    if let (Some(message), Some(refusal)) = (&call.queued, &answer.refusal) {
+        let row = rejected(
+            &message.subject,
+            &message.body,
+            batch.txn.now(),
+            refusal.clone(),
+        );
+        batch.writes.rejected.push(row);
+    }
+    Ok(answer)
+}

@@ -1,0 +1,335 @@
+//! The write path. All that changes an instance is [`Work`], and whatever work is waiting shares
+//! one transaction: lock and load, run the rules in memory, match events, write, commit.
+
+mod committer;
+mod matching;
+mod queue;
+mod wake;
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use serde::Serialize;
+use uuid::Uuid;
+
+pub use committer::commit;
+pub use queue::Queue;
+pub use wake::Wake;
+
+use super::call::{Call, internal};
+use super::txn::Txn;
+use super::{Done, Trouble, Worker, outbox};
+use crate::engine::{
+    Birth, Command, Derived, Effects, Entry, Event, Instance, Item, Letter, Outcome, Run, WaitRow,
+};
+use crate::model::{AgentId, InstanceId, Plan, Refusal};
+use crate::store::{Document, Position, Record, Slot, Wanted, Writes};
+
+/// The most letters that an instance reads in one batch.
+const LETTERS: usize = 200;
+
+/// Something to do in a batch. It may be applied again in another, if this one does not commit.
+pub trait Work: Send + Sync + 'static {
+    type Output: Serialize;
+
+    /// Whether it needs a transaction to itself.
+    const ALONE: bool = false;
+
+    fn wants(&self, _wants: &mut Wants) {}
+
+    /// A refusal must leave the batch as it was.
+    fn apply(
+        &self,
+        batch: &mut Batch,
+        call: &Call,
+    ) -> impl Future<Output = Done<Self::Output>> + Send;
+}
+
+/// What is locked and read before any work is applied.
+#[derive(Default)]
+pub struct Wants {
+    pub rows: Wanted,
+    /// Instances whose letters are to be read.
+    pub mail: Vec<InstanceId>,
+    pub feeds: Vec<String>,
+}
+
+/// The locks that an earlier try found it needed out of order. The next takes them in order.
+#[derive(Default)]
+struct Hints {
+    instances: Vec<InstanceId>,
+    names: BTreeMap<Slot, bool>,
+}
+
+pub struct Batch {
+    pub txn: Txn,
+    pub writes: Writes,
+    /// The idempotency records that were wanted, and those made since.
+    pub records: HashMap<Uuid, Record>,
+    /// The wanted business keys that are taken.
+    pub reservations: HashMap<String, InstanceId>,
+    pub feeds: HashMap<String, Position>,
+    /// Events to deliver or keep, in order.
+    pub events: Vec<Event>,
+    letters: HashMap<InstanceId, Vec<(i64, Document<Letter>)>>,
+    /// Instances with more letters than this batch reads.
+    unread: Vec<InstanceId>,
+    /// Instances that are locked and have not been changed.
+    locked: HashMap<InstanceId, Document<Instance>>,
+    /// In the order of their first change.
+    changed: Vec<Changed>,
+    places: HashMap<InstanceId, usize>,
+}
+
+struct Changed {
+    instance: Instance,
+    plan: Arc<Plan>,
+    entries: Vec<Entry>,
+    /// The rows that the database has for it.
+    stored: Derived,
+    /// The waits that no kept event fits, and that are in the database or will be.
+    waiting: Vec<WaitRow>,
+    /// Those of `waiting` that are in the database.
+    registered: Vec<WaitRow>,
+}
+
+impl Batch {
+    async fn open(worker: &Arc<Worker>, mut wants: Wants) -> Done<Self> {
+        let mut db = worker.store.begin().await?;
+        let (mut feeds, mut letters) = (HashMap::new(), HashMap::<_, Vec<_>>::new());
+        wants.feeds.sort_unstable();
+        for name in wants.feeds {
+            let position = db.lock_feed(&name).await?;
+            feeds.insert(name, position);
+        }
+        for (recipient, number, letter) in db.lock_mail(&wants.mail, LETTERS).await? {
+            letters.entry(recipient).or_default().push((number, letter));
+        }
+        let loaded = db.load(&wants.rows).await?;
+        Ok(Self {
+            txn: Txn::new(worker, db, loaded.stamp).await?,
+            writes: Writes::default(),
+            records: loaded.records,
+            reservations: loaded.reservations,
+            feeds,
+            events: Vec::new(),
+            letters,
+            unread: Vec::new(),
+            locked: loaded.instances,
+            changed: Vec::new(),
+            places: HashMap::new(),
+        })
+    }
+
+    fn has(&self, id: InstanceId) -> bool {
+        self.places.contains_key(&id) || self.locked.contains_key(&id)
+    }
+
+    /// A locked instance as it is now. None if there is no such instance.
+    pub async fn get(&mut self, id: InstanceId) -> Done<Option<(Instance, Arc<Plan>)>> {
+        if let Some(&place) = self.places.get(&id) {
+            let Changed { instance, plan, .. } = &self.changed[place];
+            return Ok(Some((instance.clone(), plan.clone())));
+        }
+        let Some(document) = self.locked.get(&id) else {
+            return Ok(None);
+        };
+        let instance = document
+            .read()
+            .map_err(|error| internal(format!("instance {id}: {error}")))?;
+        let plan = self.txn.plan(&instance.source).await?;
+        Ok(Some((instance, plan)))
+    }
+
+    /// Applies a rule to a locked instance, wholly or not at all. None if there is no such instance.
+    pub async fn run<T>(
+        &mut self,
+        id: InstanceId,
+        caller: Option<&AgentId>,
+        rule: impl Fn(&mut Run<'_>) -> Outcome<T>,
+    ) -> Done<Option<T>> {
+        let Some((instance, plan)) = self.get(id).await? else {
+            return Ok(None);
+        };
+        let stored = (!self.places.contains_key(&id)).then(|| instance.derived(&plan));
+        let attempt = self.txn.satisfy(move |facts| {
+            let mut run = Run::open(instance.clone(), plan.clone(), facts, caller.cloned());
+            let output = rule(&mut run)?;
+            Ok((output, run.plan.clone(), run.close()?))
+        });
+        let (output, plan, (instance, effects)) = attempt.await?;
+        self.take(instance, plan, effects, stored.unwrap_or_default())?;
+        Ok(Some(output))
+    }
+
+    /// Starts an instance, and returns it as it is once it has to wait.
+    pub async fn start(
+        &mut self,
+        id: InstanceId,
+        birth: &Birth,
+        caller: Option<&AgentId>,
+    ) -> Done<&Instance> {
+        let plan = self.txn.plan(&birth.source).await?;
+        let attempt = self
+            .txn
+            .satisfy(|facts| Run::start(id, birth, plan.clone(), facts, caller.cloned())?.close());
+        let (instance, effects) = attempt.await?;
+        self.take(instance, plan, effects, Derived::default())
+    }
+
+    /// `stored` counts only at an instance's first change.
+    fn take(
+        &mut self,
+        instance: Instance,
+        plan: Arc<Plan>,
+        effects: Effects,
+        stored: Derived,
+    ) -> Done<&Instance> {
+        let (id, writes, names) = (
+            instance.id,
+            &mut self.writes,
+            &self.txn.worker.settings.namespace,
+        );
+        let messages = effects
+            .messages
+            .into_iter()
+            .map(|message| outbox::outgoing(message, &instance, names));
+        writes.messages.extend(messages.collect::<Done<Vec<_>>>()?);
+        for numbers in effects
+            .dropped_parts
+            .into_iter()
+            .filter(|numbers| !numbers.is_empty())
+        {
+            let dropped = (id, numbers.start)..(id, numbers.end);
+            writes.parts.extract_if(dropped, |_, _| true).for_each(drop);
+            writes.dropped_parts.push((id, numbers));
+        }
+        for (number, value) in effects.parts {
+            self.txn.facts.parts.insert((id, number), value.clone());
+            writes.parts.insert((id, number), value);
+        }
+        writes.blob_uses.extend(
+            effects
+                .blobs
+                .into_iter()
+                .map(|(blob, element)| (blob, id, element)),
+        );
+        writes.mail.extend(effects.mail);
+        writes
+            .mail_to_children
+            .extend(effects.to_all_children.map(|letter| (id, letter)));
+        writes
+            .undo_records
+            .extend(effects.undo_records.into_iter().map(|record| (id, record)));
+        writes
+            .undone
+            .extend(effects.undone.into_iter().map(|number| (id, number)));
+        self.events.extend(effects.returned);
+
+        let place = *self.places.entry(id).or_insert(self.changed.len());
+        if let Some(changed) = self.changed.get_mut(place) {
+            (changed.instance, changed.plan) = (instance, plan);
+            changed.entries.extend(effects.entries);
+        } else {
+            let (waiting, registered) = (stored.waits.clone(), stored.waits.clone());
+            self.changed.push(Changed {
+                instance,
+                plan,
+                entries: effects.entries,
+                stored,
+                waiting,
+                registered,
+            });
+        }
+        Ok(&self.changed[place].instance)
+    }
+
+    /// Has all the waits of a changed instance look for kept events, and be written again.
+    pub fn rematch(&mut self, id: InstanceId) {
+        if let Some(&place) = self.places.get(&id) {
+            self.changed[place].waiting.clear();
+            self.changed[place].registered.clear();
+        }
+    }
+
+    /// Stores a reply under a key that was wanted and is free.
+    pub fn remember(&mut self, record: Record) {
+        self.records.insert(record.key.id, record.clone());
+        self.writes.records.push(record);
+    }
+
+    /// Turns the changed instances into rows.
+    fn close(&mut self) {
+        let writes = &mut self.writes;
+        for Changed {
+            instance,
+            plan,
+            entries,
+            stored,
+            waiting,
+            registered,
+        } in self.changed.drain(..)
+        {
+            let (id, now) = (instance.id, instance.derived(&plan));
+            let ended = stored
+                .waits
+                .into_iter()
+                .filter(|wait| !now.waits.contains(wait));
+            writes.ended_waits.extend(ended.map(|wait| (id, wait)));
+            let new = now
+                .waits
+                .into_iter()
+                .filter(|wait| waiting.contains(wait) && !registered.contains(wait));
+            writes.waits.extend(new.map(|wait| (id, wait)));
+
+            let mut before: HashMap<_, Item> = stored
+                .items
+                .into_iter()
+                .map(|item| (item.view.item, item))
+                .collect();
+            for item in now.items {
+                let earlier = before.remove(&item.view.item);
+                if earlier.as_ref() != Some(&item) {
+                    writes.items.push((earlier, Some(item)));
+                }
+            }
+            writes
+                .items
+                .extend(before.into_values().map(|item| (Some(item), None)));
+
+            let due = instance.due(&plan);
+            writes.instances.push((instance, due, entries));
+        }
+    }
+}
+
+impl<C: Command> Work for C {
+    type Output = <C as crate::protocol::Operation>::Output;
+
+    const ALONE: bool = <C as Command>::ALONE;
+
+    fn wants(&self, wants: &mut Wants) {
+        wants.rows.instances.extend(self.instance().ok());
+    }
+
+    async fn apply(&self, batch: &mut Batch, call: &Call) -> Done<<Self as Work>::Output> {
+        let output = batch.run(self.instance()?, Some(&call.agent), |run| {
+            if call.trace.is_some() {
+                run.instance.trace.clone_from(&call.trace);
+            }
+            run.execute(self)
+        });
+        Ok(output.await?.ok_or_else(|| self.missing())?)
+    }
+}
+
+/// A refusal that was made elsewhere, to be recorded as those made in a batch are.
+pub struct Refuse(pub Refusal);
+
+impl Work for Refuse {
+    type Output = ();
+
+    async fn apply(&self, _: &mut Batch, _: &Call) -> Done {
+        Err(Trouble::Refused(self.0.clone()))
+    }
+}

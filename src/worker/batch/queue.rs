@@ -1,0 +1,98 @@
+//! The one bounded queue in front of the committers.
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use tokio::sync::{Mutex, mpsc, oneshot};
+
+use super::{Batch, Wants, Work};
+use crate::protocol::Access;
+use crate::worker::Done;
+use crate::worker::call::{Answer, Call, unavailable};
+
+const CAPACITY: usize = 4_096;
+/// The most jobs in one batch.
+const BATCH: usize = 256;
+
+/// [`Work`] of any type.
+pub(super) trait AnyWork: Send + Sync {
+    fn is_alone(&self) -> bool;
+    fn add_wants(&self, wants: &mut Wants);
+    fn answer<'a>(&'a self, batch: &'a mut Batch, call: &'a Call) -> BoxFuture<'a, Done<Answer>>;
+}
+
+impl<W: Work> AnyWork for W {
+    fn is_alone(&self) -> bool {
+        W::ALONE
+    }
+
+    fn add_wants(&self, wants: &mut Wants) {
+        self.wants(wants);
+    }
+
+    fn answer<'a>(&'a self, batch: &'a mut Batch, call: &'a Call) -> BoxFuture<'a, Done<Answer>> {
+        self.apply(batch, call)
+            .map(|output| Ok(Answer::of(Ok(output?))))
+            .boxed()
+    }
+}
+
+pub(super) struct Job {
+    pub work: Box<dyn AnyWork>,
+    pub call: Call,
+    pub access: Access,
+    pub done: oneshot::Sender<Done<Answer>>,
+}
+
+pub struct Queue {
+    sender: mpsc::Sender<Job>,
+    receiver: Mutex<mpsc::Receiver<Job>>,
+}
+
+impl Queue {
+    pub fn new() -> Self {
+        let (sender, receiver) = mpsc::channel(CAPACITY);
+        Self {
+            sender,
+            receiver: Mutex::new(receiver),
+        }
+    }
+
+    /// An answer, even a refusal, has been committed. Dropping the future does not stop the work.
+    pub async fn submit_for(&self, work: impl Work, call: Call, access: Access) -> Done<Answer> {
+        let (done, answer) = oneshot::channel();
+        let _ = self
+            .sender
+            .send(Job {
+                work: Box::new(work),
+                call,
+                access,
+                done,
+            })
+            .await;
+        answer
+            .await
+            .map_err(|_| unavailable("the worker is stopping"))?
+    }
+
+    /// For the engine's own work.
+    pub async fn submit(&self, work: impl Work) -> Done {
+        let answer = self.submit_for(work, Call::own(), Access::Anyone).await?;
+        answer.refusal.map_or(Ok(()), |refusal| Err(refusal.into()))
+    }
+
+    /// Submits all at once, and returns the first trouble, if any, once all have been tried.
+    pub async fn submit_all<W: Work>(&self, all: impl IntoIterator<Item = W>) -> Done {
+        let submitted: Vec<_> = all.into_iter().map(|work| self.submit(work)).collect();
+        futures_util::future::join_all(submitted)
+            .await
+            .into_iter()
+            .collect()
+    }
+
+    /// Whatever is waiting, without lingering for more.
+    pub(super) async fn take(&self) -> Vec<Job> {
+        let mut jobs = Vec::new();
+        self.receiver.lock().await.recv_many(&mut jobs, BATCH).await;
+        jobs
+    }
+}

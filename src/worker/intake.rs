@@ -1,0 +1,116 @@
+//! Takes requests and commands from NATS, as many as the worker can hold, and sends the answers.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+
+use super::call::{Answer, unavailable};
+use super::{Done, Worker, dispatch, fit, loops};
+use crate::bus::Incoming;
+use crate::model::{Code, excerpt};
+use crate::protocol::header;
+
+/// What a worker holds at most, in messages of up to [`UNIT_BYTES`]. A larger one counts as several.
+const REQUESTS: usize = 4_096;
+const COMMANDS: usize = 512;
+const UNIT_BYTES: usize = 8 * 1024;
+
+fn weight(message: &Incoming) -> u32 {
+    message.body.len().div_ceil(UNIT_BYTES).clamp(1, COMMANDS) as u32
+}
+
+/// Returns after `shutdown`, once all that the worker was sent is among its tasks.
+pub async fn serve(worker: &Arc<Worker>, shutdown: &CancellationToken) -> Done {
+    let places = Arc::new(Semaphore::new(COMMANDS));
+    let commands = loops::forever("taking commands", || commands(worker, &places));
+    tokio::join!(
+        requests(worker, shutdown),
+        shutdown.run_until_cancelled(commands)
+    )
+    .0
+}
+
+async fn requests(worker: &Arc<Worker>, shutdown: &CancellationToken) -> Done {
+    let places = Arc::new(Semaphore::new(REQUESTS));
+    let (mut requests, mut is_open) = (worker.bus.requests().await?, true);
+    let mut stop = std::pin::pin!(shutdown.cancelled());
+    loop {
+        let message = tokio::select! {
+            () = &mut stop, if is_open => {
+                is_open = false;
+                requests.close().await;
+                continue;
+            }
+            message = requests.next() => message,
+        };
+        let Some(mut message) = message else {
+            return Ok(());
+        };
+        let inbox = message.reply_to.take();
+        if let Some(subject) = inbox
+            .as_ref()
+            .filter(|inbox| !worker.settings.is_inbox(inbox))
+        {
+            let subject = excerpt(subject);
+            tracing::warn!(
+                "a request was ignored, because its reply subject {subject:?} is no inbox; see the setting `inbox_prefixes`"
+            );
+            continue;
+        }
+        let Ok(place) = places.clone().try_acquire_many_owned(weight(&message)) else {
+            reply(
+                worker,
+                inbox,
+                unavailable("the worker is overloaded").into(),
+            )
+            .await;
+            continue;
+        };
+        let own = worker.clone();
+        worker.tasks.spawn(async move {
+            let began = Instant::now();
+            let answer = dispatch::answer(&own, &message).await;
+            own.tally.add(began.elapsed(), answer.refusal.is_some());
+            reply(&own, inbox, answer).await;
+            drop(place);
+        });
+    }
+}
+
+async fn commands(worker: &Arc<Worker>, places: &Arc<Semaphore>) -> Done {
+    let mut feed = worker.bus.commands().await?;
+    loop {
+        for (message, pulled) in feed.next().await? {
+            let place = places.clone().acquire_many_owned(weight(&message)).await;
+            let own = worker.clone();
+            worker.tasks.spawn(async move {
+                let answer = dispatch::answer(&own, &message).await;
+                if answer.code() == Some(Code::Unavailable) {
+                    return pulled.later().await;
+                }
+                let inbox = message
+                    .header(header::REPLY_TO)
+                    .filter(|inbox| own.settings.is_inbox(inbox));
+                reply(&own, inbox.map(str::to_owned), answer).await;
+                pulled.done().await;
+                drop(place);
+            });
+        }
+    }
+}
+
+async fn reply(worker: &Worker, inbox: Option<String>, answer: Answer) {
+    let Some(inbox) = inbox else {
+        return;
+    };
+    let answer = fit::answer(worker, answer).await;
+    if let Err(error) = worker
+        .bus
+        .reply(inbox, answer.body.into(), answer.refusal.as_ref())
+        .await
+    {
+        tracing::warn!("a reply could not be sent: {error}");
+    }
+}

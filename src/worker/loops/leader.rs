@@ -1,0 +1,42 @@
+//! Holds or waits for the lease, and runs the leader's loops while it has it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use tokio::time::timeout;
+
+use super::POLL;
+use crate::worker::Worker;
+
+const LEASE: Duration = Duration::from_secs(4);
+const TOPIC: &str = "leader";
+
+async fn lead(worker: &Worker, time: Duration) -> crate::store::Result<bool> {
+    worker.store.plain().await?.lead(worker.id, time).await
+}
+
+pub async fn run(worker: Arc<Worker>) {
+    let resignations = futures_util::stream::iter(worker.bus.wakes(TOPIC).await.ok()).flatten();
+    let mut resignations = resignations.chain(futures_util::stream::pending());
+    let mut loops = None;
+    loop {
+        match lead(&worker, LEASE).await {
+            Ok(true) if loops.is_none() => {
+                tracing::info!("leading");
+                loops = Some(super::start_leading(&worker));
+            }
+            Ok(false) => loops = None,
+            Ok(true) => {}
+            Err(error) => tracing::debug!("the lease could not be renewed: {error}"),
+        }
+        let _ = timeout(POLL, resignations.next()).await;
+    }
+}
+
+/// Lets another worker take over at once.
+pub async fn resign(worker: &Worker) {
+    if let Ok(Ok(true)) = timeout(POLL, lead(worker, Duration::ZERO)).await {
+        worker.bus.wake(TOPIC).await;
+    }
+}

@@ -1,0 +1,88 @@
+//! The background loops, one to a file. Each may be stopped at any moment.
+
+mod auditor;
+pub mod leader;
+mod mover;
+mod postman;
+pub mod pusher;
+pub mod settler;
+mod sweeper;
+mod timers;
+mod topology;
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tokio::time::Instant;
+
+use super::retry::Pauses;
+use super::{Done, Worker};
+use crate::model::InstanceId;
+
+/// How often a loop looks for work that nobody has told it of.
+pub const POLL: Duration = Duration::from_secs(1);
+
+/// Runs a loop again whenever it returns, after a pause if it failed.
+pub async fn forever<F: Future<Output = Done>>(what: &str, mut run: impl FnMut() -> F) {
+    let mut pauses = Pauses::patient();
+    loop {
+        let began = Instant::now();
+        let outcome = AssertUnwindSafe(run()).catch_unwind().await;
+        if began.elapsed() > Duration::from_secs(10) {
+            pauses = Pauses::patient();
+        }
+        match outcome {
+            Ok(Ok(())) => {}
+            Ok(Err(trouble)) => pauses.after(what, &trouble).await,
+            Err(_) => pauses.after(what, &"it broke down").await,
+        }
+    }
+}
+
+fn spawn<F>(
+    loops: &mut JoinSet<()>,
+    worker: &Arc<Worker>,
+    what: &'static str,
+    run: fn(Arc<Worker>) -> F,
+) where
+    F: Future<Output = Done> + Send + 'static,
+{
+    let worker = worker.clone();
+    loops.spawn(forever(what, move || run(worker.clone())));
+}
+
+/// Starts the loops that every worker runs. Dropping the set stops them.
+pub fn start(worker: &Arc<Worker>, post: mpsc::UnboundedReceiver<Vec<InstanceId>>) -> JoinSet<()> {
+    let mut loops = JoinSet::new();
+    loops.spawn(postman::run(worker.clone(), post));
+    loops.spawn(leader::run(worker.clone()));
+    spawn(&mut loops, worker, "firing timers", timers::run);
+    spawn(&mut loops, worker, "sweeping", sweeper::run);
+    spawn(&mut loops, worker, "checking the streams", topology::run);
+    spawn(
+        &mut loops,
+        worker,
+        "describing the service",
+        |worker: Arc<Worker>| async move {
+            let is_inbox = |subject: &str| worker.settings.is_inbox(subject);
+            Ok(worker
+                .bus
+                .describe(&worker.pong, &worker.tally, is_inbox)
+                .await?)
+        },
+    );
+    loops
+}
+
+/// Starts the loops of which one is enough. Two at once, as during a takeover, do no harm.
+fn start_leading(worker: &Arc<Worker>) -> JoinSet<()> {
+    let mut loops = JoinSet::new();
+    spawn(&mut loops, worker, "moving events", mover::run);
+    spawn(&mut loops, worker, "pushing worklists", pusher::run);
+    spawn(&mut loops, worker, "looking for lost jobs", auditor::run);
+    loops
+}

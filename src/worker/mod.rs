@@ -1,0 +1,164 @@
+//! A worker: operations wired to the store, the committers, and the background loops.
+
+mod auth;
+mod batch;
+mod call;
+mod directory;
+mod dispatch;
+mod fit;
+mod intake;
+mod loops;
+mod operations;
+mod outbox;
+mod plans;
+mod retry;
+mod settings;
+mod txn;
+mod worklist;
+
+use std::sync::Arc;
+
+use tokio::sync::{Notify, Semaphore, mpsc};
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use uuid::Uuid;
+
+pub use auth::Auth;
+pub use settings::Settings;
+
+use crate::bus::{self, Bus, Tally};
+use crate::model::{InstanceId, Refusal, Time};
+use crate::protocol::Pong;
+use crate::store::{self, Settled, Store};
+use batch::Queue;
+use retry::Pauses;
+
+const COMMITTERS: usize = 2;
+/// Connections that operations outside the batches may hold. The loops share what is left.
+const DESKS: usize = store::CONNECTIONS as usize - COMMITTERS - 3;
+
+/// Why something was not done.
+#[derive(Debug, thiserror::Error)]
+pub enum Trouble {
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    #[error(transparent)]
+    Store(#[from] store::Error),
+    #[error(transparent)]
+    Bus(#[from] bus::Error),
+}
+
+type Done<T = ()> = Result<T, Trouble>;
+
+/// What all of a worker's tasks share. Nothing here is lost with the process.
+struct Worker {
+    id: Uuid,
+    pong: Pong,
+    settings: Settings,
+    store: Store,
+    bus: Bus,
+    directories: directory::Cache,
+    plans: plans::Cache,
+    audiences: worklist::Audiences,
+    queue: Queue,
+    desks: Semaphore,
+    tally: Tally,
+    /// Requests in hand, and messages that wait for a stream's answer.
+    tasks: TaskTracker,
+    settled: mpsc::UnboundedSender<Settled>,
+    /// Instances that have new letters.
+    post: mpsc::UnboundedSender<Vec<InstanceId>>,
+    /// A timer falls due before the next poll.
+    alarm: Notify,
+}
+
+/// Runs a worker until `shutdown`, and then until it has finished what it holds.
+pub async fn run(settings: Settings, shutdown: CancellationToken) -> Done {
+    let Some(connected) = shutdown.run_until_cancelled(connect(&settings)).await else {
+        return Ok(());
+    };
+    let (store, bus, started_at) = connected?;
+    let (settled, to_settle) = mpsc::unbounded_channel();
+    let (post, to_post) = mpsc::unbounded_channel();
+    let id = Uuid::new_v4();
+    let worker = Arc::new(Worker {
+        id,
+        pong: Pong {
+            name: env!("CARGO_PKG_NAME").to_owned(),
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            worker: id.simple().to_string(),
+            started_at,
+        },
+        directories: directory::Cache::new(settings.all_admins()?),
+        settings,
+        store,
+        bus,
+        plans: plans::Cache::default(),
+        audiences: worklist::Audiences::default(),
+        queue: Queue::new(),
+        desks: Semaphore::new(DESKS),
+        tally: Tally::default(),
+        tasks: TaskTracker::new(),
+        settled,
+        post,
+        alarm: Notify::new(),
+    });
+
+    let drained = CancellationToken::new();
+    let mut committers = JoinSet::new();
+    for _ in 0..COMMITTERS {
+        committers.spawn(batch::commit(worker.clone(), drained.clone()));
+    }
+    let sent = CancellationToken::new();
+    let settler = tokio::spawn(loops::settler::run(worker.clone(), to_settle, sent.clone()));
+    let mut loops = loops::start(&worker, to_post);
+    tracing::info!(worker = %worker.pong.worker, namespace = %worker.settings.namespace, "ready");
+
+    let served = intake::serve(&worker, &shutdown).await;
+
+    tracing::info!("finishing what is in hand");
+    loops.shutdown().await;
+    worker.tasks.close();
+    worker.tasks.wait().await;
+    drained.cancel();
+    committers.join_all().await;
+    worker.tasks.wait().await;
+    sent.cancel();
+    let _ = settler.await;
+    loops::leader::resign(&worker).await;
+    worker.bus.flush().await;
+    worker.store.close().await;
+    served
+}
+
+/// Waits for both servers, and makes the tables and streams that are missing.
+async fn connect(settings: &Settings) -> Done<(Store, Bus, Time)> {
+    settings.all_admins()?;
+    let servers = bus::servers(&settings.nats_url)?;
+    let store = Store::new(&settings.database_url, &settings.namespace)?;
+    let mut pauses = Pauses::patient();
+    let prepare = async || {
+        store.migrate().await?;
+        let mut db = store.plain().await?;
+        Ok::<_, store::Error>((db.stamp(false).await?.now, db.job_kinds().await?))
+    };
+    let (now, kinds) = loop {
+        match prepare().await {
+            Ok(found) => break found,
+            Err(error @ store::Error::Broken(_)) => return Err(error.into()),
+            Err(error) => pauses.after("waiting for the database", &error).await,
+        }
+    };
+    let attempt = async || {
+        let bus = Bus::connect(&servers, &settings.namespace).await?;
+        bus.ensure_streams(settings.replicas).await?;
+        bus.ensure_job_kinds(&kinds).await.map(|()| bus)
+    };
+    loop {
+        match attempt().await {
+            Ok(bus) => return Ok((store, bus, Time::from_micros(now))),
+            Err(error) => pauses.after("waiting for NATS", &error).await,
+        }
+    }
+}

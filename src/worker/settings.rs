@@ -1,0 +1,56 @@
+//! What a worker is told at its start.
+
+use std::collections::BTreeSet;
+
+use super::Auth;
+use crate::model::{AgentId, Code, Refusal};
+use crate::protocol::Namespace;
+
+pub struct Settings {
+    pub nats_url: String,
+    pub database_url: String,
+    pub namespace: Namespace,
+    pub auth: Auth,
+    /// Agents who are admins whatever their roles.
+    pub admins: Vec<String>,
+    /// A reply goes only to a subject that begins with one of these.
+    pub inbox_prefixes: Vec<String>,
+    /// Of the streams that the worker creates.
+    pub replicas: usize,
+}
+
+impl Settings {
+    pub fn new(nats_url: String, database_url: String, namespace: Namespace, auth: Auth) -> Self {
+        Self {
+            nats_url,
+            database_url,
+            namespace,
+            auth,
+            admins: Vec::new(),
+            inbox_prefixes: vec!["_".to_owned()],
+            replicas: 1,
+        }
+    }
+
+    pub(super) fn all_admins(&self) -> Result<BTreeSet<AgentId>, Refusal> {
+        let read = |id: &String| {
+            id.parse()
+                .map_err(|error| Code::InvalidRequest.because(format!("in `admins`: {error}")))
+        };
+        self.admins
+            .iter()
+            .map(read)
+            .chain(self.auth.own_admin().map(Ok))
+            .collect()
+    }
+
+    pub(super) fn is_inbox(&self, subject: &str) -> bool {
+        let is_plain = |word: &str| !matches!(word, "" | "*" | ">");
+        self.inbox_prefixes
+            .iter()
+            .any(|prefix| subject.starts_with(prefix))
+            && subject.len() <= 1_000
+            && subject.split('.').all(is_plain)
+            && !subject.contains(|c: char| c.is_whitespace() || c.is_control())
+    }
+}
