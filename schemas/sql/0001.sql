@@ -39,6 +39,10 @@ CREATE TABLE types (
     PRIMARY KEY (name, version)
 );
 
+-- One row: the keys of `detect` filters.
+CREATE TABLE filter_keys (body text NOT NULL);
+INSERT INTO filter_keys VALUES ('[1,{}]');
+
 CREATE TABLE job_kinds (kind text PRIMARY KEY);
 
 CREATE TABLE agents (id text PRIMARY KEY, body text NOT NULL);
@@ -83,6 +87,41 @@ CREATE TABLE parts (
     PRIMARY KEY (instance, number)
 );
 
+-- What searches see of an instance. It has no node states, so an ordinary step leaves it alone.
+-- `terms` names its rows in `terms`.
+CREATE TABLE listings (
+    id    uuid     PRIMARY KEY,
+    terms bigint[] NOT NULL,
+    facts jsonb    NOT NULL
+);
+
+-- The index of searches. A term is a hash of a field and its value.
+CREATE TABLE terms (
+    term     bigint NOT NULL,
+    instance uuid   NOT NULL,
+    PRIMARY KEY (term, instance)
+);
+
+CREATE TABLE archived_instances (
+    id     uuid PRIMARY KEY,
+    parent uuid,
+    state  text NOT NULL
+);
+CREATE INDEX archived_instances_parent ON archived_instances (parent, id) WHERE parent IS NOT NULL;
+CREATE TABLE archived_journal (LIKE journal INCLUDING ALL);
+CREATE TABLE archived_parts (LIKE parts INCLUDING ALL);
+CREATE TABLE archived_listings (LIKE listings INCLUDING ALL);
+CREATE TABLE archived_terms (LIKE terms INCLUDING ALL);
+
+-- Archived instances whose children have still to follow.
+CREATE TABLE archiving (id uuid PRIMARY KEY);
+
+-- Readers use these, and so never see an instance between the two places.
+CREATE VIEW all_instances AS SELECT id, parent, state FROM instances UNION ALL TABLE archived_instances;
+CREATE VIEW all_journal AS TABLE journal UNION ALL TABLE archived_journal;
+CREATE VIEW all_parts AS TABLE parts UNION ALL TABLE archived_parts;
+CREATE VIEW all_listings AS TABLE listings UNION ALL TABLE archived_listings;
+
 -- Idempotency records. `key` is a digest of the caller and their key.
 CREATE TABLE commands (
     key         uuid   PRIMARY KEY,
@@ -90,6 +129,7 @@ CREATE TABLE commands (
     at          bigint NOT NULL,
     reply       text   NOT NULL
 );
+CREATE INDEX commands_at ON commands (at);
 
 CREATE TABLE rejected (
     number bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
@@ -227,7 +267,8 @@ DECLARE
     target text[];
 BEGIN
     -- Rows pass through these quickly, so vacuum goes by their number and not by the table's size.
-    FOREACH name IN ARRAY ARRAY['outbox', 'receipts', 'mail', 'waits', 'kept_events', 'work_items', 'news']
+    FOREACH name IN ARRAY ARRAY['outbox', 'receipts', 'mail', 'waits', 'kept_events', 'work_items', 'news',
+        'terms', 'archiving']
     LOOP
         EXECUTE format('ALTER TABLE %I SET (autovacuum_vacuum_scale_factor = 0.01,
             autovacuum_vacuum_threshold = 2000, autovacuum_vacuum_cost_delay = 0,
@@ -238,6 +279,8 @@ BEGIN
     FOREACH target SLICE 1 IN ARRAY ARRAY[
         ['instances', 'state'], ['journal', 'entries'], ['parts', 'value'], ['outbox', 'messages'],
         ['news', 'body'], ['mail', 'letter'], ['kept_events', 'body'], ['commands', 'reply'],
+        ['listings', 'facts'], ['archived_listings', 'facts'], ['archived_instances', 'state'],
+        ['archived_journal', 'entries'], ['archived_parts', 'value'],
         ['receipts', 'instances'], ['receipts', 'sessions'], ['receipts', 'sequences']]
     LOOP
         BEGIN

@@ -6,14 +6,12 @@ use serde_json::{Value, json};
 
 use super::exit::Outcome;
 use super::output::{self, optional};
+use super::search::{passing, test};
 use super::settings::Common;
 use super::values::Assignments;
 use crate::client::{Client, Code, Error, InstanceId};
 use crate::model::{TemplateRef, excerpt};
-use crate::protocol::{
-    GetTemplate, HistoryEntry, InstanceInfo, InstanceSummary, ListInstances, Mode, Operation,
-    StartInstance,
-};
+use crate::protocol::{GetTemplate, HistoryEntry, InstanceInfo, Mode, StartInstance};
 
 #[derive(Args)]
 pub struct Start {
@@ -72,6 +70,12 @@ pub struct Instance {
 }
 
 impl Instance {
+    pub fn named(text: &str) -> Self {
+        Self {
+            instance: text.to_owned(),
+        }
+    }
+
     /// The business key, unless an id was given.
     pub fn key(&self) -> Option<&str> {
         self.instance
@@ -84,19 +88,18 @@ impl Instance {
         if let Ok(id) = self.instance.parse() {
             return Ok(id);
         }
-        let request = json!({ "filter": { "path": "key", "op": "eq", "value": self.instance } });
-        let latest = client
-            .list(ListInstances::NAME, request)
-            .try_fold(None, async |_, found: InstanceSummary| {
-                Ok(Some(found.instance))
-            });
-        latest.await?.ok_or_else(|| {
-            let key = excerpt(&self.instance);
-            Error::from(Code::NotFound.because(format!(
-                "expected an instance's id or business key, but none has the key {key:?}"
-            )))
-            .into()
-        })
+        for archived in [false, true] {
+            let found = passing(client, vec![test("key", "eq", &self.instance)], archived);
+            let latest = found.try_fold(None, async |_, one| Ok(Some(one.instance)));
+            if let Some(latest) = latest.await? {
+                return Ok(latest);
+            }
+        }
+        Err(Error::from(Code::NotFound.because(format!(
+            "expected an instance's id or business key, but none has the key {:?}",
+            excerpt(&self.instance)
+        )))
+        .into())
     }
 }
 

@@ -2,18 +2,24 @@
 
 mod call;
 mod check;
+mod control;
 mod demo;
 mod deploy;
 mod dev;
 mod exit;
+mod export;
+mod graph;
+mod incidents;
 mod input;
 mod instances;
 mod lines;
 mod output;
 mod publish;
+mod search;
 pub mod servers;
 mod settings;
 mod tasks;
+mod templates;
 mod values;
 mod worker;
 
@@ -61,8 +67,31 @@ enum Command {
     Complete(tasks::Complete),
     /// Publish an event
     Publish(publish::Publish),
+    /// List deployed templates
+    Templates(templates::Templates),
+    /// Inspect or govern one template
+    #[command(subcommand)]
+    Template(templates::Template),
+    /// Find instances
+    Instances(search::Instances),
+    /// Show an instance and its children
+    Tree(search::Tree),
+    /// Show every version of an instance's data
+    Data(search::Data),
+    /// List failed nodes, or retry them
+    Incidents(incidents::Incidents),
+    #[command(flatten)]
+    Control(control::Control),
+    /// Draw a template or an instance as Mermaid or DOT
+    Graph(graph::Draw),
+    /// Write histories as CSV or XES
+    Export(export::Export),
+    /// List or define the keys of `detect` filters
+    FilterKeys(search::Keys),
     /// Call any operation of the protocol
     Call(call::Call),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
 }
 
 impl Command {
@@ -79,7 +108,22 @@ impl Command {
             Self::Worklist(command) => command.run(common).await,
             Self::Complete(command) => command.run(common).await,
             Self::Publish(command) => command.run(common).await,
+            Self::Templates(command) => command.run(common).await,
+            Self::Template(command) => command.run(common).await,
+            Self::Instances(command) => command.run(common).await,
+            Self::Tree(command) => command.run(common).await,
+            Self::Data(command) => command.run(common).await,
+            Self::Incidents(command) => command.run(common).await,
+            Self::Control(command) => command.run(common).await,
+            Self::Graph(command) => command.run(common).await,
+            Self::Export(command) => command.run(common).await,
+            Self::FilterKeys(command) => command.run(common).await,
             Self::Call(command) => command.run(common).await,
+            Self::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "anabranch", &mut script);
+                output::write(&String::from_utf8_lossy(&script))
+            }
         }
     }
 }

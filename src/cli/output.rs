@@ -8,10 +8,11 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::exit::{Exit, Outcome};
+use super::settings::Common;
 use crate::model::Time;
 
 /// Writes to the standard output. A reader that has seen enough, such as `head`, is no failure.
-fn write(text: &str) -> Outcome {
+pub fn write(text: &str) -> Outcome {
     match writeln!(io::stdout().lock(), "{text}") {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(Exit::failed(format!(
             "expected to write the output, but: {error}"
@@ -33,6 +34,29 @@ pub fn json(value: &impl Serialize) -> Outcome {
     // JSON's own escapes leave the meaning as it is.
     let text = serde_json::to_string_pretty(value).map_err(Exit::failed)?;
     write(&lines(&text))
+}
+
+/// Prints `result` with `--json`, else `text`.
+pub fn tell(common: &Common, result: &impl Serialize, text: impl Display) -> Outcome {
+    if common.json { json(result) } else { say(text) }
+}
+
+/// Prints `items` with `--json`, else a row for each, or `nothing` as a note.
+pub fn list<T: Serialize, const N: usize>(
+    common: &Common,
+    nothing: &str,
+    header: [&str; N],
+    items: Vec<T>,
+    row: impl FnMut(T) -> [String; N],
+) -> Outcome {
+    if common.json {
+        json(&items)
+    } else if items.is_empty() {
+        note(nothing);
+        Ok(())
+    } else {
+        table(&header, items.into_iter().map(row))
+    }
 }
 
 /// Prints rows in columns, under `header` unless that is empty.

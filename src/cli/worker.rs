@@ -11,7 +11,7 @@ use tracing_subscriber::EnvFilter;
 
 use super::exit::{Exit, Outcome};
 use super::settings::Common;
-use crate::client::LOCAL_NATS;
+use crate::client::{LOCAL_NATS, Period};
 use crate::worker::{self, Auth, Settings};
 
 /// How long a worker may take to finish what it holds.
@@ -68,6 +68,10 @@ pub struct Options {
     #[arg(long, env = "ANABRANCH_REPLICAS", value_name = "COUNT", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=5))]
     replicas: u8,
 
+    /// Archive instances this long after they have ended, such as P90D [default: never]
+    #[arg(long, env = "ANABRANCH_RETENTION", value_name = "DURATION")]
+    retention: Option<Period>,
+
     /// What to log, such as `debug` or `warn,anabranch::worker=debug`
     #[arg(
         long,
@@ -89,6 +93,7 @@ impl Options {
         settings.admins = trimmed(&self.admins);
         settings.inbox_prefixes = trimmed(&self.inbox_prefixes);
         settings.replicas = self.replicas.into();
+        settings.retention.clone_from(&self.retention);
         settings
     }
 

@@ -13,6 +13,7 @@
 //! ```
 
 mod blobs;
+mod control;
 mod data;
 mod error;
 mod job;
@@ -37,7 +38,8 @@ use crate::model::{EventName, excerpt};
 pub use crate::protocol::{
     Completed, Context, DelegationInfo, Deployed, DeployedTemplate, EnquiryInfo, HistoryEntry,
     InstanceInfo, InstanceSummary, Mode, NodeInfo, NodeState, ParameterInfo, Parameters, Session,
-    Settlement, Signal, SignalMessage, Started, Status, StatusMessage, WorkItem,
+    Settlement, Signal, SignalMessage, SignalSent, Standing, Started, Status, StatusMessage,
+    Suspension, WorkItem,
 };
 use crate::protocol::{Namespace, Operation, Page, Reply, header};
 pub use data::DataError;

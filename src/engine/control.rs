@@ -337,6 +337,15 @@ impl Run<'_> {
         Ok(Done {})
     }
 
+    /// The engine's part of `instance.repair`. The store has `found` these faults.
+    pub fn repair(&mut self, found: &[String]) -> Outcome {
+        if !found.is_empty() {
+            self.record_deed("instance.repaired", None, Some(json!({ "found": found })));
+        }
+        self.republish(None);
+        Ok(())
+    }
+
     pub(super) fn rename(&mut self, request: &Rename) -> Outcome<Done> {
         Refusal::at_most(
             "bytes in a title",

@@ -31,7 +31,7 @@ pub enum At {
 pub type Writes = Vec<(String, Value)>;
 
 impl Instance {
-    pub(super) fn latest(&self, element: &str) -> Option<&Stored> {
+    pub fn latest(&self, element: &str) -> Option<&Stored> {
         self.data.get(element)?.last()?.value.as_ref()
     }
 }

@@ -50,6 +50,23 @@ impl Run<'_> {
             .map(|below| settled("an instance below it", below))))
     }
 
+    /// A tree is archived whole, because a rollback from above needs all of it.
+    pub fn require_archivable(&self) -> Outcome {
+        let below = self.lineage(&Status::ENDED)?.below.into_iter();
+        if self.instance.parent.is_some() {
+            return Err(Code::InvalidState
+                .because(format!("expected an instance with no parent, but this one is in the tree of {}; archive that", self.root()))
+                .into());
+        }
+        let mut all = below
+            .map(|(_, below)| below)
+            .chain(self.instance.settlement);
+        match all.find(|one| *one == Settlement::RollingBack) {
+            Some(undoing) => Err(settled("an instance of its tree", undoing).into()),
+            None => Ok(()),
+        }
+    }
+
     pub(super) fn prepare_commit(&mut self) -> Outcome<Prepared> {
         Ok(Prepared {
             vote: if self.objection()?.is_some() {
@@ -90,7 +107,7 @@ impl Run<'_> {
     }
 
     pub(super) fn rollback(&mut self) -> Outcome<Standing> {
-        let lineage = self.lineage(&[Status::Finished, Status::Aborted, Status::SoftlyAborted])?;
+        let lineage = self.lineage(&Status::ENDED)?;
         if let Some(own) = self
             .instance
             .settlement

@@ -47,6 +47,15 @@ impl Time {
         ))
     }
 
+    /// Saturates.
+    pub(crate) fn minus(self, period: &Period) -> Self {
+        let earlier = self
+            .0
+            .to_zoned_datetime(TimeZone::UTC)
+            .checked_sub(period.span);
+        Self(earlier.map_or(Timestamp::MIN, |earlier| earlier.timestamp()))
+    }
+
     pub(crate) fn plus_seconds(self, seconds: f64) -> Self {
         Self::from_micros(self.micros().saturating_add((seconds * 1e6) as i64))
     }

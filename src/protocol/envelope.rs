@@ -91,11 +91,10 @@ pub fn page_size(limit: Option<u32>) -> Result<usize, Refusal> {
 
 /// Reads a `cursor` that an earlier page gave as `next`.
 pub fn read_cursor<T: std::str::FromStr>(cursor: Option<&str>) -> Result<Option<T>, Refusal> {
-    let unreadable = |_| {
-        Code::InvalidRequest
-            .because("at `cursor`: expected the `next` of an earlier page of this list")
-    };
-    cursor
-        .map(|text| text.parse().map_err(unreadable))
-        .transpose()
+    let read = |text: &str| text.parse().map_err(|_| bad_cursor());
+    cursor.map(read).transpose()
+}
+
+pub fn bad_cursor() -> Refusal {
+    Code::InvalidRequest.because("at `cursor`: expected the `next` of an earlier page of this list")
 }

@@ -85,6 +85,8 @@ requests! {
     pub struct ListInstances {
         /// On the fields that `instance.get` returns.
         pub filter: Option<Filter>,
+        /// Lists the archive in place of the live instances.
+        pub archived: Option<bool>,
         pub locale: Option<String>,
         pub limit: Option<u32>,
         pub cursor: Option<String>,
@@ -149,6 +151,14 @@ requests! {
     pub struct Rollback {
         pub instance: InstanceId,
     }
+
+    pub struct Repair {
+        pub instance: InstanceId,
+    }
+
+    pub struct ArchiveInstance {
+        pub instance: InstanceId,
+    }
 }
 
 results! {
@@ -171,6 +181,22 @@ results! {
 
     pub struct Prepared {
         pub vote: Vote,
+    }
+
+    pub struct Repaired {
+        /// What was wrong and has been mended, one sentence each. Empty if nothing was.
+        pub found: Vec<String>,
+        pub status: Status,
+        /// How many jobs were published again, since nothing tells whether NATS still has them.
+        pub republished: u32,
+    }
+
+    /// How much the request has moved to the archive.
+    pub struct Archived {
+        pub templates: u64,
+        pub instances: u64,
+        /// Whether instances may be left, which the workers move in the background.
+        pub more: bool,
     }
 
     /// An instance in a list.
@@ -293,6 +319,11 @@ results! {
         #[serde(default, skip_serializing_if = "Omitted::is_empty")]
         pub omitted: Omitted,
     }
+}
+
+impl Status {
+    /// Those that an ended instance can have.
+    pub(crate) const ENDED: [Self; 3] = [Self::Finished, Self::Aborted, Self::SoftlyAborted];
 }
 
 impl InstanceInfo {

@@ -43,8 +43,10 @@ macro_rules! words {
 
 mod activities;
 mod blobs;
+mod catalog;
 mod envelope;
 mod events;
+mod graph;
 mod instances;
 mod operations;
 mod people;
@@ -55,8 +57,10 @@ mod templates;
 
 pub use activities::*;
 pub use blobs::*;
+pub use catalog::*;
 pub use envelope::*;
 pub use events::*;
+pub use graph::*;
 pub use instances::*;
 pub(crate) use operations::with_operations;
 pub use operations::{Access, Operation};

@@ -51,6 +51,22 @@ macro_rules! with_operations {
             "template.deploy" Deploy => Deployed, Admin, true;
             /// One version, with its definition.
             "template.get" GetTemplate => TemplateInfo, Starter, false;
+            /// The versions that the caller may read, by name and version.
+            "template.list" ListTemplates => Page<TemplateInfo>, Own, false;
+            /// A template as nodes and edges. For an instance, which takes a reader, with their states.
+            "template.graph" GetGraph => Graph, Starter, false;
+            /// The versions of a name, with what each was derived from and its instance counts.
+            "template.tree" GetTemplateTree => TemplateTree, Supervisor, false;
+            /// Sets the flags that say what may be done with a version.
+            "template.set_status" SetTemplateStatus => TemplateStatus, Admin, true;
+            /// Keeps others from starting or changing a version, or renews that.
+            "template.lock" LockTemplate => TemplateLock, Admin, true;
+            /// Releases the caller's lock.
+            "template.unlock" UnlockTemplate => Done, Admin, true;
+            /// Moves an outdated, unstartable version and its ended instances to the archive.
+            "template.archive" ArchiveTemplate => Archived, Admin, true;
+            /// Defines keys of `detect` filters.
+            "filter.define" DefineFilterKeys => FilterKeys, Admin, true;
 
             /// Registers a type, or a new version of one.
             "type.put" PutType => TypeInfo, Admin, true;
@@ -91,6 +107,10 @@ macro_rules! with_operations {
             "instance.commit" Commit => Standing, Supervisor, true;
             /// Publishes the `undo` job of each completed job, newest first.
             "instance.rollback" Rollback => Standing, Supervisor, true;
+            /// Rebuilds an instance's work items, jobs, waits and timers from its state.
+            "instance.repair" Repair => Repaired, Supervisor, true;
+            /// Moves an ended instance and its children out of the live tables. They stay readable.
+            "instance.archive" ArchiveInstance => Archived, Supervisor, true;
 
             /// Reserves a task and takes it off the others' lists.
             "activity.claim" Claim => Done, Performer, true;

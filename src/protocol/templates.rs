@@ -68,6 +68,10 @@ results! {
         #[schemars(with = "Option<TemplateId>")]
         pub derived_from: Option<String>,
         pub status: TemplateStatus,
+        pub archived: bool,
+        /// Who holds its lock now.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub lock: Option<super::TemplateLock>,
         pub deployed_at: Time,
         pub deployed_by: String,
         /// Left out of lists.
@@ -102,6 +106,15 @@ results! {
 }
 
 pub type PutType = TypeDefinition;
+
+impl TemplateInfo {
+    /// The fields that a filter on templates may begin with.
+    #[rustfmt::skip]
+    pub(crate) const FIELDS: [&str; 10] = [
+        "id", "name", "version", "derived_from", "status", "archived", "lock", "deployed_at",
+        "deployed_by", "definition",
+    ];
+}
 
 impl Default for TemplateStatus {
     fn default() -> Self {

@@ -7,8 +7,8 @@ use uuid::Uuid;
 
 use super::document::{read, write};
 use super::{Db, Error, Result};
-use crate::model::{AgentId, Id, Pins, Template, TemplateId, Time, TypeDefinition};
-use crate::protocol::TemplateStatus;
+use crate::model::{AgentId, Code, Id, Pins, Refusal, Template, TemplateId, Time, TypeDefinition};
+use crate::protocol::{TemplateLock, TemplateStatus};
 
 /// The time, and which organisation and catalog are current.
 #[derive(Clone, Copy, Debug)]
@@ -39,6 +39,29 @@ pub struct Version {
     pub status: TemplateStatus,
     pub deployed_at: Time,
     pub deployed_by: AgentId,
+    #[serde(default)]
+    pub archived: bool,
+    /// It may have expired.
+    #[serde(default)]
+    pub lock: Option<TemplateLock>,
+}
+
+impl Version {
+    pub fn lock_at(&self, now: Time) -> Option<&TemplateLock> {
+        self.lock.as_ref().filter(|lock| now < lock.until)
+    }
+
+    /// Starts, status changes and changes to its instances must pass this.
+    pub fn require_unlocked(&self, agent: &AgentId, now: Time) -> std::result::Result<(), Refusal> {
+        let Some(lock) = self.lock_at(now).filter(|lock| *lock.agent != **agent) else {
+            return Ok(());
+        };
+        let message = format!(
+            "expected `{}` to be unlocked, but `{}` holds its lock until {}; try again later",
+            self.id, lock.agent, lock.until
+        );
+        Err(Code::Locked.because(message).with(lock))
+    }
 }
 
 pub struct TypeRow {
@@ -100,6 +123,32 @@ impl Db {
             .await?;
         self.add_job_kinds(&template.job_kinds()).await?;
         self.catalog_changed().await
+    }
+
+    pub async fn put_version(&mut self, version: &Version) -> Result {
+        sqlx::query("UPDATE templates SET facts = $3 WHERE name = $1 AND version = $2")
+            .bind(&*version.id.name)
+            .bind(version.id.version.cast_signed())
+            .bind(write(version)?)
+            .execute(self.pg())
+            .await?;
+        self.catalog_changed().await
+    }
+
+    /// Each version that calls another by reference, with that one.
+    pub async fn calls(&mut self) -> Result<Vec<(TemplateId, TemplateId)>> {
+        let rows = sqlx::query_as::<_, (String, String)>("SELECT facts, pins FROM templates");
+        let mut calls = Vec::new();
+        for (facts, pins) in rows.fetch_all(self.pg()).await? {
+            let caller = read::<Version>(&facts)?.id;
+            let callees = read::<Pins>(&pins)?.templates.into_iter();
+            let callees = callees.map(|(callee, version)| TemplateId {
+                name: callee.name,
+                version,
+            });
+            calls.extend(callees.map(|callee| (caller.clone(), callee)));
+        }
+        Ok(calls)
     }
 
     pub async fn add_job_kinds(&mut self, kinds: impl IntoIterator<Item = &Id>) -> Result {

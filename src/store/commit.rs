@@ -10,7 +10,7 @@ use sqlx::{Decode, Postgres, Row, Type};
 use uuid::Uuid;
 
 use super::document::{text, write, write_all};
-use super::{CLAIM_MICROS, Db, Document, Key, Outgoing, Record, Result, Stamp, column};
+use super::{CLAIM_MICROS, Db, Document, Key, Listing, Outgoing, Record, Result, Stamp, column};
 use crate::engine::{Entry, Instance, Item, Letter, UndoRecord, WaitRow};
 use crate::model::{InstanceId, Time};
 use crate::protocol::{Mode, Rejected};
@@ -56,12 +56,22 @@ pub struct Writes {
     /// Each item before and after.
     pub items: Vec<(Option<Item>, Option<Item>)>,
     pub rejected: Vec<Rejected>,
+    /// Each listing that has changed, before and after.
+    pub listings: Vec<(Option<Listing>, Listing)>,
 }
 
 /// What an unended instance holds, so that no other has its business key.
 pub fn reservation(template: &str, key: Option<&str>, mode: Mode) -> Option<String> {
     key.filter(|_| mode == Mode::Production)
         .map(|key| format!("{template}/{}", text(key)))
+}
+
+pub(super) fn reserves(instance: &Instance) -> Option<String> {
+    let key = instance
+        .key
+        .as_deref()
+        .filter(|_| instance.ended_at.is_none());
+    reservation(&instance.source.template.name, key, instance.mode)
 }
 
 /// The elements of an aggregate, which is null if it has none.
@@ -123,6 +133,7 @@ impl Db {
         // In one order, so that two batches with the same keys cannot wait for each other.
         writes.records.sort_unstable_by_key(|record| record.key.id);
         self.write_steps(writes, id, now).await?;
+        self.write_listings(&writes.listings).await?;
         self.write_parts(&writes.parts, &writes.dropped_parts)
             .await?;
         self.add_blob_uses(&writes.blob_uses).await?;
@@ -145,13 +156,6 @@ impl Db {
                 journal.push((instance.id.0, last.cast_signed(), row));
             }
         }
-        let reserves = |instance: &Instance| {
-            let key = instance
-                .key
-                .as_deref()
-                .filter(|_| instance.ended_at.is_none());
-            reservation(&instance.source.template.name, key, instance.mode)
-        };
         // Arrays cannot hold arrays of different lengths, so these travel as literals.
         let jobs = |instance: &Instance| {
             let sessions: Vec<_> = instance

@@ -12,7 +12,7 @@ use crate::model::{InstanceId, Time};
 /// An event's name and key, or its name alone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Slot {
-    id: Uuid,
+    pub(super) id: Uuid,
     has_key: bool,
 }
 
@@ -50,7 +50,7 @@ impl Position {
     }
 }
 
-fn wait_id(wait: &WaitRow) -> Uuid {
+pub(super) fn wait_id(wait: &WaitRow) -> Uuid {
     let slot = Slot::of(&wait.event, wait.key.as_deref());
     digest(&[
         wait.holder.as_bytes(),

@@ -20,56 +20,25 @@ pub struct Dated {
     pub entry: Entry,
 }
 
-fn read_all(states: &[String]) -> Result<Vec<Instance>> {
-    states.iter().map(|state| read(state)).collect()
-}
-
 impl Db {
+    /// Live or archived.
     pub async fn instance(&mut self, id: InstanceId) -> Result<Option<Instance>> {
-        let state: Option<String> = sqlx::query_scalar("SELECT state FROM instances WHERE id = $1")
-            .bind(id.0)
-            .fetch_optional(self.pg())
-            .await?;
+        let state: Option<String> =
+            sqlx::query_scalar("SELECT state FROM all_instances WHERE id = $1")
+                .bind(id.0)
+                .fetch_optional(self.pg())
+                .await?;
         state.as_deref().map(read).transpose()
     }
 
-    /// Oldest first.
-    pub async fn instances_after(
-        &mut self,
-        after: Option<InstanceId>,
-        limit: usize,
-    ) -> Result<Vec<Instance>> {
-        let states =
-            sqlx::query_scalar("SELECT state FROM instances WHERE id > $1 ORDER BY id LIMIT $2")
-                .bind(after.map_or(Uuid::nil(), |id| id.0))
-                .bind(limit as i64)
+    /// Those that exist, live or archived, in any order.
+    pub async fn instances(&mut self, ids: &[InstanceId]) -> Result<Vec<Instance>> {
+        let states: Vec<String> =
+            sqlx::query_scalar("SELECT state FROM all_instances WHERE id = ANY($1)")
+                .bind(column(ids, |id| id.0))
                 .fetch_all(self.pg())
                 .await?;
-        read_all(&states)
-    }
-
-    /// All that are below an instance, oldest first, which puts parents before their children.
-    pub async fn descendants(
-        &mut self,
-        of: InstanceId,
-        after: Option<InstanceId>,
-        limit: usize,
-    ) -> Result<Vec<Instance>> {
-        let states = sqlx::query_scalar(
-            "WITH RECURSIVE below AS (
-                 SELECT id FROM instances WHERE parent = $1
-                 UNION ALL
-                 SELECT child.id FROM below JOIN instances AS child ON child.parent = below.id
-             )
-             SELECT state FROM (SELECT id FROM below WHERE id > $2 ORDER BY id LIMIT $3) AS page
-             JOIN instances USING (id) ORDER BY id",
-        )
-        .bind(of.0)
-        .bind(after.map_or(Uuid::nil(), |id| id.0))
-        .bind(limit as i64)
-        .fetch_all(self.pg())
-        .await?;
-        read_all(&states)
+        states.iter().map(|state| read(state)).collect()
     }
 
     /// Locks those of the instances that nobody else has. Each that exists is returned, with its
@@ -113,7 +82,7 @@ impl Db {
     pub async fn history(&mut self, id: InstanceId, numbers: Range<u64>) -> Result<Vec<Dated>> {
         let bound = |number: u64| i64::try_from(number).unwrap_or(i64::MAX);
         let rows: Vec<(i64, i64, String)> = sqlx::query_as(
-            "SELECT last, at, entries FROM journal
+            "SELECT last, at, entries FROM all_journal
              WHERE instance = $1 AND last >= $2 AND last < $3 ORDER BY last",
         )
         .bind(id.0)
@@ -137,7 +106,7 @@ impl Db {
         numbers: &Range<u64>,
     ) -> Result<Vec<(u64, Value)>> {
         let rows: Vec<(i64, String)> = sqlx::query_as(
-            "SELECT number, value FROM parts WHERE instance = $1 AND number >= $2 AND number < $3",
+            "SELECT number, value FROM all_parts WHERE instance = $1 AND number >= $2 AND number < $3",
         )
         .bind(id.0)
         .bind(numbers.start.cast_signed())

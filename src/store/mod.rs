@@ -9,8 +9,10 @@
 //! 5. the rows that it writes, idempotency keys among them
 //! 6. `revision`
 
+mod archive;
 mod blobs;
 mod catalog;
+mod cleanup;
 mod commands;
 mod commit;
 mod document;
@@ -22,6 +24,8 @@ mod mail;
 mod migrations;
 mod org;
 mod outbox;
+mod repair;
+mod search;
 mod settlement;
 mod worklists;
 
@@ -34,6 +38,7 @@ use uuid::Uuid;
 
 pub use blobs::Blob;
 pub use catalog::{Stamp, TypeRow, Version};
+pub use cleanup::Perishable;
 pub use commands::{Key, Record};
 pub use commit::{Wanted, Writes, reservation};
 pub use document::{Document, digest};
@@ -41,6 +46,8 @@ pub use error::{Error, Result};
 pub use events::{Position, Range, Slot};
 pub use instances::Dated;
 pub use outbox::{Outgoing, Receipt, Settled};
+pub use repair::Survey;
+pub use search::{Lead, Listing, Shelf, Sieve};
 pub use worklists::{News, Place, Subscription};
 
 use crate::protocol::Namespace;

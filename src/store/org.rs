@@ -1,7 +1,8 @@
-//! `agents` and `units`.
+//! `agents`, `units` and `filter_keys`.
 
-use super::document::{read, text, write_all};
+use super::document::{read, text, write, write_all};
 use super::{Db, Result, column};
+use crate::model::filter::DetectKeys;
 use crate::model::{Agent, Unit};
 
 impl Db {
@@ -25,6 +26,18 @@ impl Db {
                 .collect::<Result<_>>()?,
             units.iter().map(|body| read(body)).collect::<Result<_>>()?,
         ))
+    }
+
+    pub async fn filter_keys(&mut self) -> Result<DetectKeys> {
+        let keys = sqlx::query_scalar::<_, String>("SELECT body FROM filter_keys");
+        read(&keys.fetch_one(self.pg()).await?)
+    }
+
+    /// Filters in staff rules know these keys.
+    pub async fn put_filter_keys(&mut self, keys: &DetectKeys) -> Result {
+        let put = sqlx::query("UPDATE filter_keys SET body = $1").bind(write(keys)?);
+        put.execute(self.pg()).await?;
+        self.org_changed().await
     }
 
     /// No id may come twice.

@@ -32,7 +32,7 @@ pub struct Subscription {
 
 /// An item's place on a list: by priority, then by age.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Place(i64, i64, Uuid);
+pub struct Place(pub(super) i64, pub(super) i64, pub(super) Uuid);
 
 impl Place {
     pub const FIRST: Self = Self(i64::MIN, i64::MIN, Uuid::nil());

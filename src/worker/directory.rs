@@ -134,6 +134,7 @@ impl Cache {
         });
         let vocabulary = Vocabulary {
             type_parents: parents.collect(),
+            keys: db.filter_keys().await?,
             ..Vocabulary::default()
         };
         Ok(Org::new(agents, units, self.admins.clone(), vocabulary))

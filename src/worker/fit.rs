@@ -11,7 +11,7 @@ use crate::protocol::Page;
 use crate::store::{Blob, digest};
 
 /// What a page may take, leaving room for its last item.
-const PAGE_BYTES: usize = 512 * 1024;
+pub const PAGE_BYTES: usize = 512 * 1024;
 /// What an entry of `omitted` takes beside its name.
 const ENTRY_BYTES: usize = 60;
 

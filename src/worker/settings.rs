@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::Auth;
-use crate::model::{AgentId, Code, Refusal};
+use crate::model::{AgentId, Code, Period, Refusal};
 use crate::protocol::Namespace;
 
 pub struct Settings {
@@ -17,6 +17,8 @@ pub struct Settings {
     pub inbox_prefixes: Vec<String>,
     /// Of the streams that the worker creates.
     pub replicas: usize,
+    /// How long ended instances stay in the live tables. Without it, for ever.
+    pub retention: Option<Period>,
 }
 
 impl Settings {
@@ -29,6 +31,7 @@ impl Settings {
             admins: Vec::new(),
             inbox_prefixes: vec!["_".to_owned()],
             replicas: 1,
+            retention: None,
         }
     }
 

@@ -210,6 +210,10 @@ impl Txn {
             }
             Need::Lineage { instance, root } => {
                 let lineage = self.db.lineage(instance, root).await?;
+                // It is about to follow, and its root's settlement may not have reached it yet.
+                if root != instance && self.db.is_archived(root).await? {
+                    return Err(super::operations::archive::is_archived(root).into());
+                }
                 self.facts.lineages.insert(instance, lineage);
             }
             Need::NextUndo {

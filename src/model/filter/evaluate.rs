@@ -52,7 +52,22 @@ fn order(found: &Value, wanted: &Value) -> Option<Ordering> {
 /// None if they are of different types.
 fn equal(found: &Value, wanted: &Value) -> Option<bool> {
     let same_type = std::mem::discriminant(found) == std::mem::discriminant(wanted);
-    same_type.then(|| order(found, wanted).map_or_else(|| found == wanted, Ordering::is_eq))
+    same_type.then(|| order(found, wanted).map_or_else(|| same(found, wanted), Ordering::is_eq))
+}
+
+/// Inside a collection too, 1 is 1.0. Its strings are only text.
+fn same(a: &Value, b: &Value) -> bool {
+    match (a, b) {
+        (Value::Number(_), Value::Number(_)) => order(a, b).is_some_and(Ordering::is_eq),
+        (Value::Array(a), Value::Array(b)) => {
+            a.len() == b.len() && a.iter().zip(b).all(|(a, b)| same(a, b))
+        }
+        (Value::Object(a), Value::Object(b)) => {
+            let has = |(name, a)| b.get::<String>(name).is_some_and(|b| same(a, b));
+            a.len() == b.len() && a.iter().all(has)
+        }
+        _ => a == b,
+    }
 }
 
 /// SQL's `LIKE`: `%` is any text, `_` any character, and `\` makes the next one plain.

@@ -4,6 +4,7 @@
 mod committer;
 mod matching;
 mod queue;
+mod repair;
 mod wake;
 
 use std::collections::{BTreeMap, HashMap};
@@ -22,8 +23,8 @@ use super::{Done, Trouble, Worker, outbox};
 use crate::engine::{
     Birth, Command, Derived, Effects, Entry, Event, Instance, Item, Letter, Outcome, Run, WaitRow,
 };
-use crate::model::{AgentId, InstanceId, Plan, Refusal};
-use crate::store::{Document, Position, Record, Slot, Wanted, Writes};
+use crate::model::{AgentId, Code, InstanceId, Plan, Refusal};
+use crate::store::{Document, Listing, Position, Record, Slot, Wanted, Writes};
 
 /// The most letters that an instance reads in one batch.
 const LETTERS: usize = 200;
@@ -87,6 +88,7 @@ struct Changed {
     entries: Vec<Entry>,
     /// The rows that the database has for it.
     stored: Derived,
+    listing: Option<Listing>,
     /// The waits that no kept event fits, and that are in the database or will be.
     waiting: Vec<WaitRow>,
     /// Those of `waiting` that are in the database.
@@ -151,7 +153,8 @@ impl Batch {
         let Some((instance, plan)) = self.get(id).await? else {
             return Ok(None);
         };
-        let stored = (!self.places.contains_key(&id)).then(|| instance.derived(&plan));
+        let stored = (!self.places.contains_key(&id))
+            .then(|| (instance.derived(&plan), Some(Listing::of(&instance, &plan))));
         let attempt = self.txn.satisfy(move |facts| {
             let mut run = Run::open(instance.clone(), plan.clone(), facts, caller.cloned());
             let output = rule(&mut run)?;
@@ -174,16 +177,16 @@ impl Batch {
             .txn
             .satisfy(|facts| Run::start(id, birth, plan.clone(), facts, caller.cloned())?.close());
         let (instance, effects) = attempt.await?;
-        self.take(instance, plan, effects, Derived::default())
+        self.take(instance, plan, effects, Default::default())
     }
 
-    /// `stored` counts only at an instance's first change.
+    /// What the database has for it counts only at an instance's first change.
     fn take(
         &mut self,
         instance: Instance,
         plan: Arc<Plan>,
         effects: Effects,
-        stored: Derived,
+        (stored, listing): (Derived, Option<Listing>),
     ) -> Done<&Instance> {
         let (id, writes, names) = (
             instance.id,
@@ -237,6 +240,7 @@ impl Batch {
                 plan,
                 entries: effects.entries,
                 stored,
+                listing,
                 waiting,
                 registered,
             });
@@ -266,6 +270,7 @@ impl Batch {
             plan,
             entries,
             stored,
+            listing,
             waiting,
             registered,
         } in self.changed.drain(..)
@@ -297,6 +302,11 @@ impl Batch {
                 .items
                 .extend(before.into_values().map(|item| (Some(item), None)));
 
+            let listed = Listing::of(&instance, &plan);
+            if listing.as_ref() != Some(&listed) {
+                writes.listings.push((listing, listed));
+            }
+
             let due = instance.due(&plan);
             writes.instances.push((instance, due, entries));
         }
@@ -319,7 +329,11 @@ impl<C: Command> Work for C {
             }
             run.execute(self)
         });
-        Ok(output.await?.ok_or_else(|| self.missing())?)
+        match (output.await?, self.missing()) {
+            (Some(output), _) => Ok(output),
+            (None, missing) if missing.code != Code::NotFound => Err(missing.into()),
+            (None, _) => Err(batch.txn.not_live(self.instance()?).await?.into()),
+        }
     }
 }
 

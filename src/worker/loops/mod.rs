@@ -1,8 +1,11 @@
 //! The background loops, one to a file. Each may be stopped at any moment.
 
+mod archiver;
 mod auditor;
+mod cleaner;
 pub mod leader;
 mod mover;
+mod pace;
 mod postman;
 pub mod pusher;
 pub mod settler;
@@ -84,5 +87,14 @@ fn start_leading(worker: &Arc<Worker>) -> JoinSet<()> {
     spawn(&mut loops, worker, "moving events", mover::run);
     spawn(&mut loops, worker, "pushing worklists", pusher::run);
     spawn(&mut loops, worker, "looking for lost jobs", auditor::run);
+    spawn(&mut loops, worker, "archiving", archiver::retire);
+    spawn(
+        &mut loops,
+        worker,
+        "archiving children",
+        archiver::follow_parents,
+    );
+    spawn(&mut loops, worker, "deleting old rows", cleaner::rows);
+    spawn(&mut loops, worker, "deleting unused blobs", cleaner::blobs);
     loops
 }

@@ -104,6 +104,7 @@ impl Deploy {
             if let Some(latest) = txn
                 .catalog()
                 .latest(&template.name)
+                .filter(|latest| !latest.archived)
                 .map(|latest| latest.id.clone())
             {
                 let plan = txn.plan(&Source::of(latest, &[])).await?;
@@ -175,6 +176,8 @@ impl Write for Deploy {
                     status: TemplateStatus::default(),
                     deployed_at: txn.now(),
                     deployed_by: call.agent.clone(),
+                    archived: false,
+                    lock: None,
                 };
                 txn.db.add_template(&version, &template, &pins).await?;
             }

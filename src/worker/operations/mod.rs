@@ -1,14 +1,19 @@
 //! The handlers of the operations that are not rules of the engine, by family.
 
 mod activities;
+pub mod archive;
 mod blobs;
 mod commands;
 mod deploy;
 pub mod events;
+mod filters;
+mod governance;
 mod history;
 mod instances;
 mod org;
+mod search;
 mod start;
 mod templates;
+mod tree;
 mod types;
 mod worklists;

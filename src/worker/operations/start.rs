@@ -78,6 +78,7 @@ impl Work for StartInstance {
                 ))
                 .into());
         }
+        version.require_unlocked(&call.agent, batch.txn.now())?;
         let reservation = self.reservation();
         if let Some(holder) = reservation
             .as_ref()

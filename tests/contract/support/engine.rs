@@ -198,6 +198,21 @@ impl Engine {
         connection
     }
 
+    /// Runs statements behind the workers' backs.
+    pub async fn sql(&self, statements: &str) {
+        let statements = sqlx::raw_sql(AssertSqlSafe(statements));
+        statements
+            .execute(&mut self.database().await)
+            .await
+            .unwrap();
+    }
+
+    /// The number of rows in a table.
+    pub async fn count(&self, table: &str) -> i64 {
+        let count = sqlx::query_scalar(AssertSqlSafe(format!("SELECT count(*) FROM {table}")));
+        count.fetch_one(&mut self.database().await).await.unwrap()
+    }
+
     /// Every message so far whose subject begins with `subject`, such as `self.subject("status")`.
     pub fn heard(&self, subject: &str) -> Vec<(Value, HeaderMap)> {
         let heard = self.heard.lock().unwrap();

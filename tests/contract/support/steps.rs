@@ -61,6 +61,26 @@ impl Caller {
             .take()
     }
 
+    /// Calls `instance.<op>` with no further arguments.
+    pub async fn control(&self, op: &str, instance: &str) -> Value {
+        self.call(&format!("instance.{op}"), json!({ "instance": instance }))
+            .await
+    }
+
+    /// Waits until the instance has `count` children, and returns their ids.
+    pub async fn children(&self, instance: &str, count: usize) -> Vec<String> {
+        eventually(async || {
+            let tree = self.control("tree", instance).await;
+            let ids = list(&tree["children"]).iter();
+            let ids: Vec<_> = ids.map(|one| text(&one["instance"]).to_owned()).collect();
+            let found = ids.len();
+            (found == count)
+                .then_some(ids)
+                .ok_or(format!("{found} children"))
+        })
+        .await
+    }
+
     /// Starts a task and returns its context.
     pub async fn begin(&self, instance: &str, node: &str) -> Value {
         self.call("activity.start", activity(instance, node)).await
@@ -160,6 +180,12 @@ impl Caller {
 }
 
 impl Engine {
+    /// The first context that was published for a node. It stays in the stream.
+    pub async fn job_of(&self, instance: &str, node: &str) -> Value {
+        let subject = self.subject("job");
+        self.hears(&subject, activity(instance, node)).await.0
+    }
+
     /// Pulls and acknowledges the next new job of a kind, and returns its context.
     pub async fn next_job(&self, kind: &str) -> Value {
         let consumer = self.consumer(kind).await;

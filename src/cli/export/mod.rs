@@ -1,0 +1,175 @@
+//! `anabranch export`: histories as an event log, for process-mining tools and spreadsheets.
+
+mod csv;
+mod xes;
+
+use std::fs::File;
+use std::io::{self, BufWriter, IsTerminal, Write};
+use std::path::{Path, PathBuf};
+use std::pin::pin;
+
+use clap::{Args, ValueEnum};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use indicatif::{ProgressBar, ProgressStyle};
+use serde_json::{Value, json};
+
+use super::exit::{Exit, Outcome};
+use super::output;
+use super::search::{Selection, passing};
+use super::settings::Common;
+use crate::client::{Client, Error, HistoryEntry, InstanceSummary};
+
+/// Histories that are being read at a time.
+const AT_ONCE: usize = 16;
+
+#[derive(Args)]
+pub struct Export {
+    /// The file to write [default: the standard output]
+    #[arg(long, short, value_name = "FILE")]
+    output: Option<PathBuf>,
+
+    /// [default: xes for a file that ends in .xes, else csv]
+    #[arg(long, short, value_enum)]
+    format: Option<Format>,
+
+    /// Only entries of these types, such as node.completed, separated by commas
+    #[arg(long = "type", value_name = "TYPE", value_delimiter = ',')]
+    types: Vec<String>,
+
+    /// Write CSV for programs: no byte order mark, and no `'` before text that a spreadsheet would run or convert
+    #[arg(long)]
+    raw: bool,
+
+    #[command(flatten)]
+    selection: Selection,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Format {
+    Csv,
+    Xes,
+}
+
+/// A format, as the bytes before, of and after the instances.
+trait Log {
+    fn head(&self) -> io::Result<Vec<u8>>;
+    fn case(&self, instance: &InstanceSummary, history: &[HistoryEntry]) -> io::Result<Vec<u8>>;
+    fn tail(&self) -> &'static [u8];
+}
+
+/// With milliseconds and a numeric offset, which every mining tool reads.
+fn timestamp(entry: &HistoryEntry) -> String {
+    (entry.at.0.strftime("%Y-%m-%dT%H:%M:%S%.3f+00:00")).to_string()
+}
+
+enum Stopped {
+    Reading(Error),
+    Writing(io::Error),
+}
+
+impl Export {
+    fn log(&self) -> Box<dyn Log> {
+        let ending = self.output.as_deref().and_then(Path::extension);
+        let by_name = ending.is_some_and(|ending| ending.eq_ignore_ascii_case("xes"));
+        if self.format.map_or(by_name, |format| format == Format::Xes) {
+            Box::new(xes::Xes)
+        } else {
+            Box::new(csv::Csv { raw: self.raw })
+        }
+    }
+
+    /// Returns the number of instances and of entries.
+    async fn write(
+        &self,
+        client: &Client,
+        tests: Vec<Value>,
+        to: impl Write,
+    ) -> Result<(usize, usize), Stopped> {
+        // A bar would tear the lines of a log that goes to the same terminal.
+        let bar = match self.output.is_none() && io::stdout().is_terminal() {
+            true => ProgressBar::hidden(),
+            false => ProgressBar::new(0),
+        };
+        let style = ProgressStyle::with_template("{pos}/{len} instances {wide_bar} {eta}");
+        bar.set_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
+
+        // The archive comes last, so that what moves there meanwhile is not missed.
+        let found = passing(client, tests.clone(), false).chain(passing(client, tests, true));
+        let found = found.inspect_ok(|_| bar.inc_length(1)).try_collect();
+        let mut found: Vec<_> = found.await.map_err(Stopped::Reading)?;
+        found.sort_by_key(|one| one.instance);
+        found.dedup_by_key(|one| one.instance);
+
+        let (log, mut to, mut entries) = (self.log(), BufWriter::new(to), 0);
+        let mut put = |bytes: io::Result<Vec<u8>>| {
+            (bytes.and_then(|bytes| to.write_all(&bytes))).map_err(Stopped::Writing)
+        };
+        put(log.head())?;
+        let cases = stream::iter(&found).map(async |one| (one, client.history(one.instance).await));
+        let mut cases = pin!(cases.buffered(AT_ONCE));
+        while let Some((instance, history)) = cases.next().await {
+            let mut history = history.map_err(Stopped::Reading)?;
+            history.retain(|entry| self.types.is_empty() || self.types.contains(&entry.kind));
+            entries += history.len();
+            put(log.case(instance, &history))?;
+            bar.inc(1);
+        }
+        put(Ok(log.tail().into()))?;
+        to.flush().map_err(Stopped::Writing)?;
+        bar.finish_and_clear();
+        Ok((found.len(), entries))
+    }
+
+    /// Writes beside the file and renames, so that a failed export leaves the old one as it was.
+    async fn write_file(
+        &self,
+        client: &Client,
+        tests: Vec<Value>,
+        path: &Path,
+    ) -> Result<(usize, usize), Stopped> {
+        // A link, a pipe or a device must be written through, not replaced.
+        if path.symlink_metadata().is_ok_and(|found| !found.is_file()) {
+            let file = File::create(path).map_err(Stopped::Writing)?;
+            return self.write(client, tests, file).await;
+        }
+        let draft = path.with_added_extension(format!("{}.part", std::process::id()));
+        let file = File::create(&draft).map_err(Stopped::Writing)?;
+        let outcome = self.write(client, tests, file).await.and_then(|counts| {
+            std::fs::rename(&draft, path).map_err(Stopped::Writing)?;
+            Ok(counts)
+        });
+        if outcome.is_err() {
+            let _ = std::fs::remove_file(draft);
+        }
+        outcome
+    }
+
+    pub async fn run(self, common: &Common) -> Outcome {
+        let path = self.output.as_deref().filter(|path| *path != "-");
+        if common.json && path.is_none() {
+            return Err(Exit::usage(
+                "expected --output with --json, which prints the counts; the log itself is CSV or XES",
+            ));
+        }
+        let (tests, client) = (self.selection.tests(common)?, common.client().await?);
+        let written = match path {
+            Some(path) => self.write_file(&client, tests, path).await,
+            None => self.write(&client, tests, io::stdout()).await,
+        };
+        match written {
+            Ok((instances, entries)) if common.json => {
+                output::json(&json!({ "instances": instances, "entries": entries }))
+            }
+            Ok((instances, entries)) => {
+                output::note(format!("instances: {instances}, entries: {entries}"));
+                Ok(())
+            }
+            Err(Stopped::Reading(error)) => Err(error.into()),
+            Err(Stopped::Writing(error)) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+            Err(Stopped::Writing(error)) => Err(Exit::failed(format!(
+                "expected to write {}, but: {error}",
+                path.unwrap_or(Path::new("the output")).display()
+            ))),
+        }
+    }
+}
