@@ -10,7 +10,6 @@ use async_nats::Subscriber;
 use futures_util::StreamExt;
 use futures_util::stream::select_all;
 use serde_json::json;
-use tokio::time::{Instant, timeout_at};
 
 use super::{Bus, Incoming, Result, failed};
 use crate::model::Code;
@@ -20,32 +19,26 @@ const QUEUE_GROUP: &str = "q";
 
 /// This worker's share of the requests.
 pub struct Requests {
+    nats: async_nats::Client,
     subscriber: Subscriber,
-    received: u64,
-    /// When it stops listening for the last ones.
-    closing: Option<Instant>,
 }
 
 impl Requests {
     /// None once it is closed and has handed out all that it was sent.
     pub async fn next(&mut self) -> Option<Incoming> {
-        if let Some(deadline) = self.closing {
-            let quiet = deadline.min(Instant::now() + Duration::from_millis(100));
-            if let Ok(message) = timeout_at(quiet, self.subscriber.next()).await {
-                return message.map(|message| Incoming::new(message, None));
-            }
-            self.closing = None;
-            self.subscriber.unsubscribe().await.ok()?;
-        }
         let message = self.subscriber.next().await?;
-        self.received += 1;
         Some(Incoming::new(message, None))
     }
 
-    /// Has the server stop after a count, so that both sides agree on which request was the last.
+    /// Leaves the queue group without losing a request that is on its way.
     pub async fn close(&mut self) {
-        let _ = self.subscriber.unsubscribe_after(self.received + 128).await;
-        self.closing = Some(Instant::now() + Duration::from_secs(1));
+        // The client drops what arrives after a plain unsubscription. With a count of more than
+        // nine digits it goes on listening, while the server reads no count and stops at once.
+        let _ = self.subscriber.unsubscribe_after(u64::MAX).await;
+        // The server's "no responders" comes after the last request.
+        let last = self.nats.request(self.nats.new_inbox(), Default::default());
+        let _ = tokio::time::timeout(Duration::from_secs(2), last).await;
+        let _ = self.subscriber.unsubscribe().await;
     }
 }
 
@@ -89,9 +82,8 @@ impl Bus {
             .queue_subscribe(self.namespace.rpc(">"), QUEUE_GROUP.to_owned());
         let subscriber = subscribe.await.map_err(failed)?;
         Ok(Requests {
+            nats: self.nats.clone(),
             subscriber,
-            received: 0,
-            closing: None,
         })
     }
 

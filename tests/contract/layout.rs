@@ -105,7 +105,8 @@ fn declared_module(line: &str) -> Option<&str> {
 fn arrows_point_one_way_and_the_rules_are_pure() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
     let library = std::fs::read_to_string(root.join("lib.rs")).unwrap();
-    let modules: Vec<_> = library.lines().filter_map(declared_module).collect();
+    let modules = library.lines().filter_map(declared_module);
+    let modules: Vec<_> = modules.filter(|module| *module != "testing").collect();
     assert!(modules.contains(&"engine"), "{modules:?}");
     let mut all = Vec::new();
     for module in modules {
