@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use clap::{Args, ValueEnum};
 
-use super::exit::{Exit, Outcome};
+use super::exit::Outcome;
 use super::instances::Instance;
 use super::output::{self, optional};
 use super::settings::Common;
@@ -54,8 +54,13 @@ impl Draw {
                 found?
             }
             unknown => {
-                let neither = |exit| unknown.and_then(Result::err).map_or(exit, Exit::from);
-                let id = instance.find(client).await.map_err(neither)?;
+                let found = instance.find(client).await;
+                let id = found.map_err(|mut exit| {
+                    if let Some(Err(Error::Refused(no_template))) = unknown {
+                        exit.message += &format!(", and {}", no_template.message);
+                    }
+                    exit
+                })?;
                 (request.template, request.instance) = (None, Some(id));
                 client.request(&request).await?
             }
@@ -122,18 +127,29 @@ fn colour(state: NodeState) -> Option<&'static str> {
 impl Format {
     /// A quoted label in which no character of a user's has a meaning.
     fn label(self, lines: &[String]) -> String {
-        let plain = |c: char| match (self, c) {
+        let plain = |c: char, is_inside_a_word: bool| match (self, c) {
             (_, c) if c.is_control() => " ".to_owned(),
-            (Self::Mermaid, c) if c.is_ascii_punctuation() && !",.-".contains(c) => {
+            // Elsewhere, Mermaid reads these as Markdown.
+            (Self::Mermaid, '_' | '.' | '-') if is_inside_a_word => c.to_string(),
+            (Self::Mermaid, c) if c.is_ascii_punctuation() && c != ',' => {
                 format!("#{};", u32::from(c))
             }
             (Self::Dot, '"' | '\\') => format!("\\{c}"),
             (Self::Dot, '&') => "&amp;".to_owned(),
             (_, c) => c.to_string(),
         };
-        let lines: Vec<String> = (lines.iter())
-            .map(|line| line.chars().map(plain).collect())
-            .collect();
+        let escape = |line: &String| -> String {
+            let padded: Vec<_> = format!(" {line} ").chars().collect();
+            let each = padded.windows(3);
+            each.map(|near| {
+                plain(
+                    near[1],
+                    near[0].is_alphanumeric() && near[2].is_alphanumeric(),
+                )
+            })
+            .collect()
+        };
+        let lines: Vec<_> = lines.iter().map(escape).collect();
         let newline = match self {
             Self::Mermaid => "<br>",
             Self::Dot => "\\n",
@@ -218,11 +234,11 @@ mod tests {
 
     #[test]
     fn a_users_text_cannot_leave_its_label() {
-        let text = ["a\"]\n<b>`#\\&ü".to_owned(), "task".to_owned()];
+        let text = ["a\"]\n<b>`#\\&ü".to_owned(), "- a_b".to_owned()];
         assert_eq!(
             Format::Mermaid.label(&text),
-            "\"a#34;#93; #60;b#62;#96;#35;#92;#38;ü<br>task\""
+            "\"a#34;#93; #60;b#62;#96;#35;#92;#38;ü<br>#45; a_b\""
         );
-        assert_eq!(Format::Dot.label(&text), r#""a\"] <b>`#\\&amp;ü\ntask""#);
+        assert_eq!(Format::Dot.label(&text), r#""a\"] <b>`#\\&amp;ü\n- a_b""#);
     }
 }

@@ -83,7 +83,8 @@ impl Incidents {
     }
 
     pub async fn run(self, common: &Common) -> Outcome {
-        let (mut tests, client) = (self.selection.tests(common)?, common.client().await?);
+        let client = common.client().await?;
+        let mut tests = self.selection.tests(common, &client).await?;
         tests.push(test("incidents", "gt", 0));
         let mut found: Vec<_> = passing(&client, tests, false)
             .map_ok(async |one| Ok(self.among(client.instance(one.instance).await?)))

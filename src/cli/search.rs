@@ -11,7 +11,7 @@ use super::instances::Instance;
 use super::output::{self, optional};
 use super::settings::Common;
 use super::values::assignment;
-use crate::client::{Client, Error};
+use crate::client::{Client, Code, Error};
 use crate::model::{Filter, TemplateRef, Time, limits, parse};
 use crate::protocol::*;
 
@@ -32,12 +32,15 @@ pub struct FilterArgument {
 }
 
 impl FilterArgument {
-    pub fn read(&self, common: &Common) -> Outcome<Option<Filter>> {
-        let read = |text| {
-            parse::from_value(&common.reader().argument(text)?)
-                .map_err(|refusal| Exit::usage(format!("--filter: {}", refusal.message)))
+    /// A path may begin with one of `fields`.
+    pub fn read(&self, common: &Common, fields: &[&str]) -> Outcome<Option<Filter>> {
+        let Some(text) = &self.filter else {
+            return Ok(None);
         };
-        self.filter.as_deref().map(read).transpose()
+        let filter = parse::from_value::<Filter>(&common.reader().argument(text)?);
+        let filter =
+            filter.and_then(|filter| filter.check_paths(fields, None).map(|()| Some(filter)));
+        filter.map_err(|refusal| Exit::usage(format!("--filter: {}", refusal.message)))
     }
 }
 
@@ -45,7 +48,7 @@ impl FilterArgument {
 #[derive(Args)]
 #[command(next_help_heading = "Selection")]
 pub struct Selection {
-    /// `order` for every version, or one such as `order@2`
+    /// `order` for every version, or one such as `order@2`; its embedded templates count too
     #[arg(long, short)]
     template: Option<TemplateRef>,
 
@@ -58,7 +61,7 @@ pub struct Selection {
     key: Option<String>,
 
     /// A public element's value; may be repeated
-    #[arg(long = "where", short, value_name = "NAME=VALUE", value_parser = assignment)]
+    #[arg(long = "where", short = 'w', value_name = "NAME=VALUE", value_parser = assignment)]
     values: Vec<(String, String)>,
 
     /// Started at or after this date or time
@@ -75,16 +78,28 @@ pub fn test(path: &str, op: &str, value: impl serde::Serialize) -> Value {
 
 impl Selection {
     /// The tests that an instance must pass.
-    pub fn tests(&self, common: &Common) -> Outcome<Vec<Value>> {
-        let mut all = Vec::from_iter(self.filter.read(common)?.map(|filter| json!(filter)));
-        all.extend(self.template.as_ref().map(|template| {
-            if template.version.is_some() {
-                return test("template", "eq", template);
+    pub async fn tests(&self, common: &Common, client: &Client) -> Outcome<Vec<Value>> {
+        let filter = self.filter.read(common, &InstanceInfo::FIELDS)?;
+        let mut all = Vec::from_iter(filter.map(|filter| json!(filter)));
+        if let Some(template) = &self.template {
+            // A misspelt name must not look like a template with no instances.
+            let known = client
+                .request(&GetTemplate {
+                    template: template.clone(),
+                })
+                .await;
+            if let Some(error) = known
+                .err()
+                .filter(|error| error.code() == Some(Code::NotFound))
+            {
+                return Err(error.into());
             }
+            let version = template.version.map_or("%".to_owned(), |n| n.to_string());
             let path: String = template.path.iter().map(|id| format!("/{id}")).collect();
-            let pattern = format!("{}@%{path}", template.name);
-            test("template", "like", pattern.replace('_', "\\_"))
-        }));
+            let own = format!("{}@{version}{path}", template.name).replace('_', "\\_");
+            let patterns = [format!("{own}/%"), own];
+            all.push(json!({ "or": patterns.map(|pattern| test("template", "like", pattern)) }));
+        }
         all.extend((!self.status.is_empty()).then(|| test("status", "in", &self.status)));
         all.extend(self.key.as_ref().map(|key| test("key", "eq", key)));
         all.extend(self.since.map(|since| test("started_at", "ge", since)));
@@ -134,7 +149,8 @@ pub struct Instances {
 
 impl Instances {
     pub async fn run(self, common: &Common) -> Outcome {
-        let (tests, client) = (self.selection.tests(common)?, common.client().await?);
+        let client = common.client().await?;
+        let tests = self.selection.tests(common, &client).await?;
         let limit = Some(self.limit).filter(|limit| *limit > 0 && !self.ids);
         let found = passing(&client, tests, self.archived);
         let found = found.take(limit.map_or(usize::MAX, |limit| limit.saturating_add(1)));
@@ -192,7 +208,10 @@ fn graft(tree: &mut InstanceTree, page: InstanceTree) {
 
 impl Tree {
     pub async fn run(self, common: &Common) -> Outcome {
-        let (filter, client) = (self.filter.read(common)?, common.client().await?);
+        let (filter, client) = (
+            self.filter.read(common, &InstanceInfo::FIELDS)?,
+            common.client().await?,
+        );
         let mut request = GetTree {
             instance: self.instance.find(&client).await?,
             filter,

@@ -57,7 +57,7 @@ pub struct Templates {
 impl Templates {
     pub async fn run(self, common: &Common) -> Outcome {
         let request = json!(ListTemplates {
-            filter: self.filter.read(common)?,
+            filter: self.filter.read(common, &TemplateInfo::FIELDS)?,
             startable: self.startable.then_some(true),
             archived: Some(self.archived),
             limit: None,

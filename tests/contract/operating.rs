@@ -31,15 +31,14 @@ async fn instances_are_found_and_controlled_by_their_keys() {
         "softly_suspended",
     );
     assert_eq!(keys("-t p -s running,finished").await, json!(["B"]));
-    assert_eq!(
-        keys("-t p@1 --where n=1 --since 2020-01-01").await,
-        json!(["A"])
-    );
+    assert_eq!(keys("-t p@1 -w n=1 --since 2020-01-01").await, json!(["A"]));
     assert_eq!(keys("--limit 1").await, json!(["A"]));
     cli(&engine, "resume A", 0).await;
     let refused = cli(&engine, "resume A --json", 1).await;
     assert_eq!(refused.json()["error"]["code"], "invalid_state");
-    cli(&engine, "instances --filter {path:x}", 2).await;
+    let typo = r#"instances -s running --filter {"path":"stauts","op":"exists"}"#;
+    assert_says(&cli(&engine, typo, 2).await.stderr, "`filter.path`");
+    cli(&engine, "incidents --template q", 1).await;
 
     engine
         .complete(&engine.next_job("work").await, json!({}))

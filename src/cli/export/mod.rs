@@ -104,6 +104,7 @@ impl Export {
         let mut put = |bytes: io::Result<Vec<u8>>| {
             (bytes.and_then(|bytes| to.write_all(&bytes))).map_err(Stopped::Writing)
         };
+        let mut unseen = Vec::from_iter(&self.types);
         put(log.head())?;
         let cases = stream::iter(&found).map(async |one| (one, client.history(one.instance).await));
         let mut cases = pin!(cases.buffered(AT_ONCE));
@@ -111,12 +112,16 @@ impl Export {
             let mut history = history.map_err(Stopped::Reading)?;
             history.retain(|entry| self.types.is_empty() || self.types.contains(&entry.kind));
             entries += history.len();
+            unseen.retain(|kind| history.iter().all(|entry| entry.kind != **kind));
             put(log.case(instance, &history))?;
             bar.inc(1);
         }
         put(Ok(log.tail().into()))?;
         to.flush().map_err(Stopped::Writing)?;
         bar.finish_and_clear();
+        for kind in unseen {
+            output::note(format!("warning: no entry has the type `{kind}`"));
+        }
         Ok((found.len(), entries))
     }
 
@@ -151,7 +156,8 @@ impl Export {
                 "expected --output with --json, which prints the counts; the log itself is CSV or XES",
             ));
         }
-        let (tests, client) = (self.selection.tests(common)?, common.client().await?);
+        let client = common.client().await?;
+        let tests = self.selection.tests(common, &client).await?;
         let written = match path {
             Some(path) => self.write_file(&client, tests, path).await,
             None => self.write(&client, tests, io::stdout()).await,

@@ -114,9 +114,11 @@ impl Lead {
                 Some(Self::from_iter([Mark::Version(version).term()]))
             }
             ("template", Op::Like, Value::String(pattern)) => {
-                let (name, _) = pattern.split_once('@')?;
+                let (name, rest) = pattern.split_once('@')?;
                 let is_plain = !name.replace("\\_", "").contains(['%', '_', '\\']);
-                let versions = is_plain.then(|| versions(&name.replace('\\', "")))?;
+                let mut versions = is_plain.then(|| versions(&name.replace('\\', "")))?;
+                let number = rest.split('/').next().and_then(|first| first.parse().ok());
+                versions.retain(|id| number.is_none_or(|number: u32| id.version == number));
                 Some(versions.iter().map(Self::of_version).collect())
             }
             (_, Op::Eq, value) => Some(Self::from_iter([term(field, value)?])),

@@ -172,7 +172,10 @@ impl Maker {
             1 => (
                 "template",
                 "like",
-                self.pick(json!(["p@%", "_@%", "%p@%", "q@%"]), json!(["\\p@%"])),
+                self.pick(
+                    json!(["p@%", "p@1", "p@1%", "p@2", "p@_", "_@%", "%p@%", "q@%"]),
+                    json!(["\\p@%"]),
+                ),
             ),
             2 => (
                 "template",
