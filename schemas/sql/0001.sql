@@ -195,8 +195,10 @@ CREATE TABLE kept_events (
     expires   bigint NOT NULL,
     body      text   NOT NULL
 );
-CREATE INDEX kept_events_slot ON kept_events (slot, number);
-CREATE INDEX kept_events_name ON kept_events (name_slot, number);
+-- A condition that always holds keeps the planner from using an index for its later columns alone,
+-- as it would while the table is empty.
+CREATE INDEX kept_events_slot ON kept_events (slot, number) WHERE slot IS NOT NULL;
+CREATE INDEX kept_events_name ON kept_events (name_slot, number) WHERE name_slot IS NOT NULL;
 CREATE INDEX kept_events_expires ON kept_events (expires);
 
 -- The last message that was taken from a stream of events.
@@ -216,7 +218,8 @@ CREATE TABLE work_items (
     body       text   NOT NULL,
     PRIMARY KEY (instance, item)
 );
-CREATE INDEX work_items_audience ON work_items (audience, rank, offered_at, item);
+CREATE INDEX work_items_audience ON work_items (audience, rank, offered_at, item)
+    WHERE audience IS NOT NULL;
 
 -- One row. It is raised last in a transaction, so revisions commit in their order, with no gap.
 CREATE TABLE revision (number bigint NOT NULL);

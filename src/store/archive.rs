@@ -129,7 +129,9 @@ impl Db {
                   part AS (DELETE FROM parts WHERE instance = ANY($1) RETURNING *),
                   listing AS (DELETE FROM listings WHERE id = ANY($1) RETURNING *),
                   listed AS (SELECT unnest(terms) AS t, id FROM listing),
-                  unlisted AS (DELETE FROM terms USING listed WHERE term = t AND instance = id),
+                  unlisted AS (DELETE FROM terms WHERE ctid = ANY(ARRAY(
+                      SELECT (SELECT ctid FROM terms WHERE term = t AND instance = id)
+                      FROM listed))),
                   undone AS (DELETE FROM undo WHERE instance = ANY($1)),
                   a AS (INSERT INTO archived_instances SELECT * FROM instance),
                   b AS (INSERT INTO archived_journal SELECT * FROM entries),

@@ -63,10 +63,13 @@ impl Db {
         .fetch_one(self.pg())
         .await?;
         // A use that was committed just before the lock was had shows only to a new statement.
-        sqlx::query("DELETE FROM blobs WHERE id = ANY($1) AND NOT EXISTS (SELECT FROM blob_uses WHERE blob = blobs.id)")
-            .bind(&unused)
-            .execute(self.pg())
-            .await?;
+        sqlx::query(
+            "DELETE FROM blobs WHERE id = ANY($1)
+             AND (SELECT true FROM blob_uses WHERE blob = blobs.id LIMIT 1) IS NULL",
+        )
+        .bind(&unused)
+        .execute(self.pg())
+        .await?;
         Ok((unused.len(), unused.get(AT_ONCE - 1).copied().or(last)))
     }
 }

@@ -181,8 +181,9 @@ impl Db {
     ) -> Result {
         if !ended.is_empty() {
             sqlx::query(
-                "DELETE FROM waits USING unnest($1::uuid[], $2::uuid[]) AS old (owner, wait)
-                 WHERE instance = old.owner AND id = old.wait",
+                "DELETE FROM waits WHERE ctid = ANY(ARRAY(
+                     SELECT (SELECT ctid FROM waits WHERE instance = old.owner AND id = old.wait)
+                     FROM unnest($1::uuid[], $2::uuid[]) AS old (owner, wait)))",
             )
             .bind(column(ended, |(id, _)| id.0))
             .bind(column(ended, |(_, wait)| wait_id(wait)))

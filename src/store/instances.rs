@@ -128,8 +128,10 @@ impl Db {
         }
         sqlx::query(
             "WITH dropped AS (
-                 DELETE FROM parts USING unnest($1::uuid[], $2::bigint[], $3::bigint[]) AS old (id, low, high)
-                 WHERE instance = old.id AND number >= low AND number < high
+                 DELETE FROM parts WHERE ctid = ANY(ARRAY(
+                     SELECT unnest(ARRAY(SELECT ctid FROM parts
+                                         WHERE instance = old.id AND number >= low AND number < high))
+                     FROM unnest($1::uuid[], $2::bigint[], $3::bigint[]) AS old (id, low, high)))
              )
              INSERT INTO parts (instance, number, value)
              SELECT * FROM unnest($4::uuid[], $5::bigint[], $6::text[])

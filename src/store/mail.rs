@@ -45,8 +45,9 @@ impl Db {
         if !new.is_empty() || !read.is_empty() {
             sqlx::query(
                 "WITH read AS (
-                     DELETE FROM mail USING unnest($1::uuid[], $2::bigint[]) AS old (id, n)
-                     WHERE recipient = old.id AND number = old.n
+                     DELETE FROM mail WHERE ctid = ANY(ARRAY(
+                         SELECT (SELECT ctid FROM mail WHERE recipient = old.id AND number = old.n)
+                         FROM unnest($1::uuid[], $2::bigint[]) AS old (id, n)))
                  )
                  INSERT INTO mail (recipient, letter, due) SELECT *, $5 FROM unnest($3::uuid[], $4::text[])",
             )
@@ -77,9 +78,9 @@ impl Db {
     pub async fn claim_mail(&mut self, limit: usize) -> Result<Vec<InstanceId>> {
         let recipients: Vec<Uuid> = sqlx::query_scalar(
             "UPDATE mail SET due = clock() + $2
-             FROM (SELECT recipient AS id, number AS n FROM mail WHERE due <= (SELECT clock())
-                   ORDER BY due LIMIT $1 FOR UPDATE SKIP LOCKED) AS late
-             WHERE recipient = late.id AND number = late.n RETURNING recipient",
+             WHERE ctid = ANY(ARRAY(SELECT ctid FROM mail WHERE due <= (SELECT clock())
+                                    ORDER BY due LIMIT $1 FOR UPDATE SKIP LOCKED))
+             RETURNING recipient",
         )
         .bind(limit as i64)
         .bind(CLAIM_MICROS)

@@ -8,6 +8,10 @@
 //! 4. advisory locks: on a tree of instances, or on event names by their digests
 //! 5. the rows that it writes, idempotency keys among them
 //! 6. `revision`
+//!
+//! No statement joins a table that can grow. Planned while that table is empty, as queues often
+//! are, a join reads all of it from then on. A subquery for each row, or `= ANY`, always goes by
+//! the index. `tests.rs` holds the plans to that.
 
 mod archive;
 mod blobs;
@@ -27,6 +31,8 @@ mod outbox;
 mod repair;
 mod search;
 mod settlement;
+#[cfg(test)]
+mod tests;
 mod worklists;
 
 use std::time::Duration;

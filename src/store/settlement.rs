@@ -31,12 +31,13 @@ impl Db {
             "WITH RECURSIVE above AS (
                  SELECT parent, NULL::text AS settlement FROM instances WHERE id = $1
                  UNION ALL
-                 SELECT up.parent, up.settlement FROM above JOIN instances AS up ON up.id = above.parent
+                 SELECT up.* FROM above,
+                 LATERAL (SELECT parent, settlement FROM instances WHERE id = above.parent OFFSET 0) AS up
              ), below AS (
                  SELECT id, status, settlement FROM instances WHERE parent = $1
                  UNION ALL
-                 SELECT child.id, child.status, child.settlement
-                 FROM below JOIN instances AS child ON child.parent = below.id
+                 SELECT child.* FROM below,
+                 LATERAL (SELECT id, status, settlement FROM instances WHERE parent = below.id OFFSET 0) AS child
              )
              SELECT NULL, settlement FROM above WHERE settlement IS NOT NULL
              UNION
@@ -67,10 +68,11 @@ impl Db {
                 "WITH RECURSIVE tree AS (
                      SELECT $1::uuid AS id
                      UNION ALL
-                     SELECT child.id FROM tree JOIN instances AS child ON child.parent = tree.id
+                     SELECT child.id FROM tree,
+                     LATERAL (SELECT id, settlement FROM instances WHERE parent = tree.id OFFSET 0) AS child
                      WHERE child.settlement IS DISTINCT FROM 'committed'
                  )
-                 UPDATE undo SET owner = $1 FROM tree WHERE instance = tree.id",
+                 UPDATE undo SET owner = $1 WHERE instance = ANY(ARRAY(TABLE tree))",
             )
             .bind(id.0)
             .execute(self.pg())
@@ -99,8 +101,9 @@ impl Db {
         }
         sqlx::query(
             "WITH undone AS (
-                 DELETE FROM undo USING unnest($1::uuid[], $2::bigint[]) AS old (id, n)
-                 WHERE owner = old.id AND number = old.n
+                 DELETE FROM undo WHERE ctid = ANY(ARRAY(
+                     SELECT (SELECT ctid FROM undo WHERE owner = old.id AND number = old.n)
+                     FROM unnest($1::uuid[], $2::bigint[]) AS old (id, n)))
              )
              INSERT INTO undo (instance, record) SELECT * FROM unnest($3::uuid[], $4::text[])",
         )

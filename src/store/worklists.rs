@@ -124,8 +124,9 @@ impl Db {
         let audiences = write_all(new().map(|item| &item.audience))?;
         sqlx::query(
             "WITH gone AS (
-                 DELETE FROM work_items USING unnest($1::uuid[], $2::uuid[]) AS old (owner, id)
-                 WHERE instance = old.owner AND item = old.id
+                 DELETE FROM work_items WHERE ctid = ANY(ARRAY(
+                     SELECT (SELECT ctid FROM work_items WHERE instance = old.owner AND item = old.id)
+                     FROM unnest($1::uuid[], $2::uuid[]) AS old (owner, id)))
              )
              INSERT INTO work_items (instance, item, audience, rank, offered_at, body)
              SELECT * FROM unnest($3::uuid[], $4::uuid[], $5::uuid[], $6::bigint[], $7::bigint[], $8::text[])
@@ -151,7 +152,8 @@ impl Db {
     pub async fn audiences(&mut self) -> Result<Vec<Uuid>> {
         let digests = sqlx::query_scalar(
             "WITH RECURSIVE each AS (
-                 (SELECT audience FROM work_items ORDER BY audience LIMIT 1)
+                 (SELECT audience FROM work_items WHERE audience >= '00000000000000000000000000000000'
+                  ORDER BY audience LIMIT 1)
                  UNION ALL
                  SELECT (SELECT audience FROM work_items WHERE audience > each.audience ORDER BY audience LIMIT 1)
                  FROM each WHERE each.audience IS NOT NULL

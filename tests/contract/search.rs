@@ -144,3 +144,27 @@ async fn named_keys_are_defined_replaced_and_removed() {
         .await;
     assert_says(text(&error["message"]), "filter.detect.in");
 }
+
+#[tokio::test]
+async fn an_ordinary_step_writes_nothing_for_searches() {
+    let flow = [task("a").with(json!({ "writes": ["private"] })), task("b")];
+    let engine = Engine::with(template(
+        &["n integer input public", "private integer"],
+        flow,
+    ))
+    .await;
+    let id = start(&engine, "K", json!({ "n": 1 })).await;
+    let mut database = engine.database().await;
+    let mut rows = async || -> Vec<String> {
+        let versions = "SELECT xmin::text FROM listings UNION ALL SELECT xmin::text FROM terms";
+        sqlx::query_scalar(versions)
+            .fetch_all(&mut database)
+            .await
+            .unwrap()
+    };
+    let (before, clerk) = (rows().await, engine.by("clerk-1"));
+    clerk.work(&id, "a", json!({ "private": 2 })).await;
+    assert_eq!(rows().await, before);
+    clerk.work(&id, "b", json!({})).await;
+    assert_ne!(rows().await, before);
+}

@@ -108,8 +108,9 @@ impl Db {
         }
         sqlx::query(
             "WITH gone AS (
-                 DELETE FROM terms USING unnest($1::bigint[], $2::uuid[]) AS old (t, id)
-                 WHERE term = old.t AND instance = old.id
+                 DELETE FROM terms WHERE ctid = ANY(ARRAY(
+                     SELECT (SELECT ctid FROM terms WHERE term = old.t AND instance = old.id)
+                     FROM unnest($1::bigint[], $2::uuid[]) AS old (t, id)))
              ), new AS (
                  INSERT INTO terms SELECT * FROM unnest($3::bigint[], $4::uuid[]) ON CONFLICT DO NOTHING
              )
@@ -300,16 +301,23 @@ impl Db {
         Ok(counts.into_iter().map(i64::cast_unsigned).collect())
     }
 
-    /// How many instances of each version of a name have not ended.
-    pub async fn count_open(&mut self, name: &str) -> Result<HashMap<u32, u64>> {
+    /// How many instances of these versions of a name have not ended. It looks at their instances,
+    /// or at all open ones if those are fewer.
+    pub async fn count_open(&mut self, name: &str, of: &[TemplateId]) -> Result<HashMap<u32, u64>> {
         let rows: Vec<(i32, i64)> = sqlx::query_as(
-            "SELECT version, count(*)
-             FROM (SELECT (SELECT version FROM instances WHERE id = instance AND template = $1)
-                   FROM terms WHERE term = ANY($2) OFFSET 0) AS open
+            "WITH open AS (SELECT count(*) AS n FROM terms WHERE term = ANY($2)),
+                  own AS (SELECT count(*) AS n
+                          FROM (SELECT FROM terms WHERE term = ANY($3) LIMIT (TABLE open)) AS counted)
+             SELECT version, count(*)
+             FROM (SELECT (SELECT version FROM instances
+                           WHERE id = instance AND template = $1 AND ended_at IS NULL)
+                   FROM terms WHERE term = ANY(CASE WHEN (TABLE own) < (TABLE open) THEN $3 ELSE $2 END)
+                   OFFSET 0) AS found
              WHERE version IS NOT NULL GROUP BY version",
         )
         .bind(name)
         .bind(Lead::open().terms)
+        .bind(of.iter().map(Lead::of_version).collect::<Lead>().terms)
         .fetch_all(self.pg())
         .await?;
         let count = |(version, count): (i32, i64)| (version.cast_unsigned(), count.cast_unsigned());

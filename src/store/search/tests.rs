@@ -6,11 +6,11 @@ use fastrand::Rng;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::cli::servers::Servers;
+
 use crate::engine::tests::{Scenario, template};
 use crate::model::parse::from_value;
 use crate::protocol::Mode;
-use crate::store::Store;
+use crate::store::tests::private_store;
 use crate::testing::seeds;
 
 const TEMPLATE: &str = "
@@ -265,9 +265,7 @@ fn words() -> Vocabulary {
 
 #[tokio::test]
 async fn sql_and_the_index_agree_with_the_evaluator() {
-    let servers = Servers::temporary().unwrap();
-    let store = Store::new(&servers.postgres.url, &Default::default()).unwrap();
-    store.migrate().await.unwrap();
+    let (_servers, store) = private_store().await;
     let maker = |seed: u64| Maker {
         rng: Rng::with_seed(seed),
         awkward: seed % 2 == 1,

@@ -71,7 +71,12 @@ impl Write for ArchiveTemplate {
                 .with(json!({ "status": old }))
                 .into());
         }
-        if let Some(open) = txn.db.count_open(&id.name).await?.get(&id.version) {
+        if let Some(open) = txn
+            .db
+            .count_open(&id.name, std::slice::from_ref(&id))
+            .await?
+            .get(&id.version)
+        {
             let message = format!(
                 "expected all instances of `{id}` to have ended, but found {open} still open; let them finish, or abort them"
             );

@@ -176,7 +176,7 @@ impl Read for GetTemplateTree {
         let ids: Vec<_> = versions.iter().map(|version| version.id.clone()).collect();
         let live = txn.db.count_instances(Shelf::Live, &ids).await?;
         let archived = txn.db.count_instances(Shelf::Archive, &ids).await?;
-        let open = txn.db.count_open(name).await?;
+        let open = txn.db.count_open(name, &ids).await?;
         let counted = versions.iter().zip(live.into_iter().zip(archived));
         let counted = counted.map(|(one, (live, archived))| TreeVersion {
             id: one.id.to_string(),
