@@ -8,6 +8,10 @@ use super::{Db, Result, column};
 use crate::model::{InstanceId, Time};
 use crate::protocol::Settlement;
 
+fn instance_ids(ids: Vec<Uuid>) -> Vec<InstanceId> {
+    ids.into_iter().map(InstanceId).collect()
+}
+
 impl Db {
     pub async fn is_archived(&mut self, id: InstanceId) -> Result<bool> {
         let found =
@@ -33,7 +37,7 @@ impl Db {
         .bind(column(unless, Settlement::to_string))
         .fetch_all(self.pg())
         .await?;
-        Ok(ids.into_iter().map(InstanceId).collect())
+        Ok(instance_ids(ids))
     }
 
     /// Locks a live instance against all change.
@@ -52,12 +56,7 @@ impl Db {
         let ids = sqlx::query_scalar("SELECT id FROM archiving WHERE id > $1 ORDER BY id LIMIT $2")
             .bind(after.map_or(Uuid::nil(), |id| id.0))
             .bind(limit as i64);
-        Ok(ids
-            .fetch_all(self.pg())
-            .await?
-            .into_iter()
-            .map(InstanceId)
-            .collect())
+        Ok(instance_ids(ids.fetch_all(self.pg()).await?))
     }
 
     /// Locks children of these that have nothing left to do, and that nobody else has.
@@ -76,12 +75,7 @@ impl Db {
         )
         .bind(column(parents, |id| id.0))
         .bind(limit as i64);
-        Ok(ids
-            .fetch_all(self.pg())
-            .await?
-            .into_iter()
-            .map(InstanceId)
-            .collect())
+        Ok(instance_ids(ids.fetch_all(self.pg()).await?))
     }
 
     /// Moves instances that this transaction has locked, and then what is below them, up to `most`
@@ -145,6 +139,6 @@ impl Db {
         .bind(column(ids, |id| id.0))
         .fetch_all(self.pg())
         .await?;
-        Ok(parents.into_iter().map(InstanceId).collect())
+        Ok(instance_ids(parents))
     }
 }

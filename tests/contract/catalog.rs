@@ -104,6 +104,10 @@ async fn a_version_stays_callable_while_a_startable_one_calls_it() {
     engine
         .refused("invalid_state", "template.deploy", caller)
         .await;
+    let both = json!({ "templates": [named("child", []), named("q", [call("c", "child")])] });
+    engine
+        .refused("invalid_state", "template.deploy", both)
+        .await;
     let select = node("c", "call").with(json!({ "select": "'child@1'" }));
     engine.deploy(template(&[], [select])).await;
     let failed = json!({ "nodes": { "c": { "error": { "code": "engine.bad_call" } } } });

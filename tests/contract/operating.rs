@@ -189,3 +189,20 @@ async fn an_export_has_live_and_archived_histories_and_keeps_text_as_text() {
         [3, 7, 2, 1, 1]
     );
 }
+
+#[tokio::test]
+async fn what_the_client_finds_finished_can_be_committed() {
+    let engine = Engine::with(template(&[], [])).await;
+    let (id, client) = (engine.launch(json!({})).await, engine.client());
+    let unsettled = async || {
+        let filter = json!({ "path": "settlement", "op": "exists", "value": false });
+        futures_util::StreamExt::count(client.instances(filter)).await
+    };
+    cli(&engine, &format!("commit {id} --prepare"), 0).await;
+    assert_eq!(unsettled().await, 1);
+    assert_eq!(
+        cli(&engine, &format!("commit {id}"), 0).await.stdout,
+        "committed\n"
+    );
+    assert_eq!(unsettled().await, 0);
+}

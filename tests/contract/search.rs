@@ -168,3 +168,35 @@ async fn an_ordinary_step_writes_nothing_for_searches() {
     clerk.work(&id, "b", json!({})).await;
     assert_ne!(rows().await, before);
 }
+
+#[tokio::test]
+async fn a_deep_tree_comes_in_pages_and_each_marks_the_way_to_a_match() {
+    let each = |name: &str, reads: Value, callee| {
+        let each = json!({ "for_each": { "data": "ns", "as": name }, "reads": reads });
+        [call("c", callee).with(each)]
+    };
+    let (ns, i) = ("ns list:integer input", "i integer input public");
+    let leaf = template(&[i, "j integer input public"], []);
+    let middle = template(&[ns, i], each("j", json!(["i"]), leaf));
+    let engine = Engine::with(template(&[ns], each("i", json!(["ns"]), middle))).await;
+    let id = engine.launch(json!({ "ns": [0, 1] })).await;
+    engine.finishes(&id).await;
+
+    fn shape(tree: &Value) -> String {
+        let below: String = list(&tree["children"]).iter().map(shape).collect();
+        let mark = if tree["matches"] == true { "*" } else { "" };
+        format!("({}{mark}{below})", tree["index"].as_u64().unwrap_or(9))
+    }
+    let filter = json!({ "detect": { "data.i": 1, "data.j": 0 } });
+    let mut request = json!({ "instance": id, "filter": filter, "limit": 2 });
+    for expected in ["(9*(0(0)))", "(9*(0(1))(1*))", "(9*(1*(0*)(1)))"] {
+        let page = engine.call("instance.tree", request.clone()).await;
+        assert_eq!(shape(&page), expected);
+        request["cursor"] = page["next"].clone();
+    }
+    assert_eq!(request["cursor"], Value::Null);
+    request["cursor"] = engine.launch(json!({ "ns": [] })).await.into();
+    engine
+        .refused("invalid_request", "instance.tree", request)
+        .await;
+}

@@ -33,6 +33,14 @@ impl Txn {
         if let Some((version, template)) = together.get(&reference.name)
             && reference.version.is_none_or(|wanted| wanted == *version)
         {
+            // Deployed again unchanged, it keeps its version and so its flags.
+            if *version < next_version(self, &reference.name) {
+                let version = Some(*version);
+                self.catalog().callable(&TemplateRef {
+                    version,
+                    ..reference.clone()
+                })?;
+            }
             return Ok(embedded(template, &reference.path).map(|template| (*version, template)));
         }
         let found = async {
