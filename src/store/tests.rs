@@ -43,7 +43,7 @@ fn scans(plan: &Value, is_limited: bool, leading: &HashMap<String, String>) -> V
         Some(column) => text("Index Cond").contains(&format!("({column} ")),
         None => text("Node Type") != "Seq Scan",
     };
-    let is_first_rows = is_limited && text("Index Name") != "" && plan["Filter"].is_null();
+    let is_first_rows = is_limited && plan["Index Name"].is_string() && plan["Filter"].is_null();
     let is_whole = !is_keyed && !is_first_rows && LARGE.split(' ').any(|large| large == table);
     let is_limited = match text("Node Type") {
         "LockRows" => is_limited,
