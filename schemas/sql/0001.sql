@@ -28,6 +28,9 @@ CREATE TABLE templates (
     PRIMARY KEY (name, version)
 );
 
+-- The changes that instances have of their own, by the digest of `body`. Equal ones share a row.
+CREATE TABLE amendments (id uuid PRIMARY KEY, body text NOT NULL);
+
 CREATE TABLE types (
     name           text    NOT NULL,
     version        integer NOT NULL,

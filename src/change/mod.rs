@@ -1,10 +1,11 @@
 //! Changes to a template: applying them, replaying them on another version, and comparing. Pure.
 
+mod amendment;
 mod diff;
 mod edit;
 mod fields;
-mod operation;
 mod replay;
+mod rights;
 mod subprocess;
 #[cfg(test)]
 mod tests;
@@ -12,11 +13,12 @@ mod tree;
 
 use serde_json::json;
 
-pub use diff::{Difference, Effect, diff};
-pub use operation::{Change, Condition, Place};
-pub use replay::{Clash, Replayed, replay};
+pub use amendment::Amendment;
+pub use diff::diff;
+pub use replay::replay;
+pub use rights::within_supervision;
 
-use crate::model::{Code, Refusal, Template, limits};
+use crate::model::{Change, Code, Condition, Place, Refusal, Template, limits};
 use edit::Editor;
 
 /// Applies the operations in order. The result is within the limits, but has yet to be checked.

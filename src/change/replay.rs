@@ -10,6 +10,7 @@ use super::fields::written;
 use super::tree::{self, Spot, find, find_node};
 use super::{Change, Place};
 use crate::model::{Branch, Id, Kind, Node, Template, Values, excerpt};
+use crate::protocol::Reason;
 
 /// The new version with the changes that it did not contain. It has yet to be checked.
 #[derive(Debug)]
@@ -18,16 +19,9 @@ pub struct Replayed {
     pub changes: Vec<Change>,
 }
 
-/// Why an instance's own change does not go with the new version.
-#[derive(Debug, PartialEq)]
-pub struct Clash {
-    pub node: Option<Id>,
-    pub message: String,
-}
-
 /// Replays `own`, which were applied to `old`, on `new`.
-pub fn replay(old: &Template, own: &[Change], new: &Template) -> Result<Replayed, Clash> {
-    let last = super::restore(old, own).map_err(|refusal| Clash {
+pub fn replay(old: &Template, own: &[Change], new: &Template) -> Result<Replayed, Reason> {
+    let last = super::restore(old, own).map_err(|refusal| Reason {
         node: None,
         message: refusal.message,
     })?;
@@ -35,10 +29,10 @@ pub fn replay(old: &Template, own: &[Change], new: &Template) -> Result<Replayed
     let (mut ours, mut theirs) = (Editor::new(old, usize::MAX), Editor::new(new, usize::MAX));
     let open = if same(&last, new) { &[] } else { own };
     for (index, change) in open.iter().enumerate() {
-        let clash = |reason: String| Clash {
-            node: change.subject().cloned(),
+        let clash = |reason: String| Reason {
+            node: change.subject().map(Id::to_string),
             message: format!(
-                "the instance's own change {index} (`{}`) clashes with the new version: {reason}",
+                "the instance's own change {index} (`{}`) clashes with the new version: {reason}; take that change back, or make the two agree",
                 written(change)["op"].as_str().unwrap_or_default()
             ),
         };

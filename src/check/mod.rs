@@ -15,6 +15,7 @@ mod tests;
 mod typing;
 mod witness;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::model::{Element, Ix, Links, Pins, Plan, Report, Template, TemplateRef, Type};
@@ -27,7 +28,12 @@ pub fn check(template: &Template, links: &Links) -> Report {
 
 /// As [`check`], for a template that is already laid out.
 pub fn check_plan(plan: &Plan, links: &Links) -> Report {
-    report(plan, links, false)
+    check_given(plan, links, &BTreeSet::new())
+}
+
+/// As [`check_plan`], for one instance, whose changes have written the elements in `given`.
+pub fn check_given(plan: &Plan, links: &Links, given: &BTreeSet<String>) -> Report {
+    report(plan, links, given, false)
 }
 
 /// Checks templates that may call each other, with no server to ask. One report for each.
@@ -39,7 +45,7 @@ pub fn offline(templates: &[Template]) -> Vec<Report> {
             known.or_insert_with(|| Arc::new(callee.clone()));
         }
     }
-    let check = |template| report(&plan_of(template, &links), &links, true);
+    let check = |template| report(&plan_of(template, &links), &links, &BTreeSet::new(), true);
     templates.iter().map(check).collect()
 }
 
@@ -65,11 +71,12 @@ fn plan_of(template: &Template, links: &Links) -> Plan {
     Plan::new(template, Pins::default(), links.types.clone())
 }
 
-fn report(plan: &Plan, links: &Links, offline: bool) -> Report {
+fn report(plan: &Plan, links: &Links, given: &BTreeSet<String>, offline: bool) -> Report {
     let findings = Findings::default();
     let checker = Checker {
         plan,
         links,
+        given,
         offline,
         prefix: String::new(),
         findings: &findings,
@@ -82,6 +89,7 @@ fn report(plan: &Plan, links: &Links, offline: bool) -> Report {
 struct Checker<'a> {
     plan: &'a Plan,
     links: &'a Links,
+    given: &'a BTreeSet<String>,
     offline: bool,
     /// The path of an embedded template in the outermost one, with a trailing dot.
     prefix: String,
@@ -115,6 +123,7 @@ impl Checker<'_> {
             let inner = Checker {
                 plan: &Plan::new(template, Pins::default(), self.plan.types.clone()),
                 prefix: format!("{}{}.template.", self.prefix, self.path(node)),
+                given: &BTreeSet::new(),
                 ..*self
             };
             inner.run();

@@ -199,7 +199,9 @@ impl Checker<'_> {
         let outputs: BTreeSet<DataIx> = graph.outputs().collect();
         let declared = self.plan.template.data.values();
         for (element, (declared, mut uses)) in declared.zip(uses(graph)).enumerate() {
-            let given = declared.default.is_some() || declared.input && !declared.optional;
+            let given = self.given.contains(graph.names[element])
+                || declared.default.is_some()
+                || declared.input && !declared.optional;
             let never_lost = uses.losses.iter().next().is_none();
             if given && never_lost {
                 continue;

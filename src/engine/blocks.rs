@@ -5,14 +5,24 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use super::data::{At, Writes};
-use super::state::{NodeRun, Open, Writer};
+use super::state::{Open, Writer};
+use super::versions::begin_pass;
 use super::world::code;
 use super::{Outcome, Run, Stop};
-use crate::model::{Expr, Ix, Kind, limits};
+use crate::model::{Catch, Expr, Ix, Kind, limits};
 use crate::protocol::NodeState;
 
 /// What one command's loops may write, since each step can copy a large value.
 const BYTES_IN_A_ROW: usize = 32 * 1024 * 1024;
+
+/// The catch for an error: the first that names its code, else the first for any.
+pub fn catcher(catches: &[Catch], code: &str) -> Option<usize> {
+    let named = |code: &str| {
+        let mut all = catches.iter();
+        all.position(|catch| catch.error.as_deref() == Some(code))
+    };
+    named(code).or_else(|| named("*"))
+}
 
 impl Run<'_> {
     pub(super) fn enter_block(&mut self, block: Ix) -> Outcome {
@@ -45,16 +55,58 @@ impl Run<'_> {
             }));
         }
         self.mark_started(block);
+        if node.branches().iter().any(|branch| branch.when.is_some()) {
+            self.decide(block);
+        }
         match (&node.kind, &taken[..]) {
             (Kind::Choice { .. }, &[flow]) => self.choose(block, flow),
             _ => {
-                for (flow, branch) in node.branches().iter().enumerate() {
-                    if taken.binary_search(&flow).is_err() {
-                        self.node_mut(block).left_out.push(branch.id.clone());
-                        self.call_off(plan.in_flow(block, flow), NodeState::Skipped);
-                    }
+                let all = node.branches().iter().enumerate();
+                let others = all.filter(|(flow, _)| taken.binary_search(flow).is_err());
+                let (flows, ids): (Vec<_>, Vec<_>) = others
+                    .map(|(flow, branch)| (flow, branch.id.clone()))
+                    .unzip();
+                if let Some(entry) = self.effects.entries.last_mut().filter(|_| !ids.is_empty()) {
+                    entry.details = Some(json!({ "left_out": ids }));
+                }
+                self.node_mut(block).left_out = ids;
+                for flow in flows {
+                    self.call_off(plan.in_flow(block, flow), NodeState::Skipped);
                 }
             }
+        }
+        Ok(())
+    }
+
+    /// Notes that the latest history entry tells of the block's decision.
+    fn decide(&mut self, block: Ix) {
+        self.node_mut(block).decided = self.instance.seq;
+    }
+
+    /// Evaluates the conditions and keys that a change has given to an entered block.
+    fn catch_up(&mut self, block: Ix) -> Outcome {
+        let plan = self.plan.clone();
+        let (node, at) = (&plan[block].node, At::Entry(block));
+        while let Some(id) = self.node(block).undecided.first().cloned() {
+            if let Some(flow) = node.branches().iter().position(|branch| branch.id == id) {
+                let when = node.branches()[flow].when.as_ref();
+                let taken = when.map_or(Ok(true), |when| self.holds(when, at))?;
+                self.record("node.decided", Some(block)).details =
+                    Some(json!({ "branch": id, "taken": taken }));
+                if self.node(block).decided == 0 {
+                    self.decide(block);
+                }
+                if !taken {
+                    self.node_mut(block).left_out.push(id);
+                    self.call_off(plan.in_flow(block, flow), NodeState::Skipped);
+                }
+            } else if let Some(catch) = node.catches().iter().find(|catch| catch.id == id)
+                && let Some(key) = self.key_of(catch.key.as_ref(), at)?
+                && let Some(Open::Guard { keys, .. }) = self.node_mut(block).open.as_deref_mut()
+            {
+                keys.insert(id, key);
+            }
+            self.node_mut(block).undecided.remove(0);
         }
         Ok(())
     }
@@ -77,6 +129,7 @@ impl Run<'_> {
             && matches!(self.plan[block].node.kind, Kind::Race { .. })
             && self.node(block).chosen.is_none()
         {
+            self.decide(block);
             self.choose(block, flow);
         }
     }
@@ -84,6 +137,7 @@ impl Run<'_> {
     pub(super) fn run_block(&mut self, block: Ix) -> Outcome {
         let plan = self.plan.clone();
         let flows = &plan[block].flows;
+        self.catch_up(block)?;
         let is_over = match &plan[block].node.kind {
             Kind::Loop { until, while_, .. } => {
                 self.run_loop(block, until.as_ref(), while_.as_ref())?
@@ -120,11 +174,14 @@ impl Run<'_> {
                 return Ok(false);
             }
             let again = match (until, while_) {
+                // A change has reopened it, and the decision to leave stands.
+                _ if self.node(block).decided > 0 => return Ok(true),
                 (_, Some(condition)) => self.holds(condition, At::End(block))?,
                 (Some(condition), _) if has_run => !self.holds(condition, At::End(block))?,
                 _ => !has_run,
             };
             if !again {
+                self.node_mut(block).decided = self.instance.seq + 1;
                 return Ok(true);
             }
             // An empty pass has no node to count.
@@ -138,23 +195,14 @@ impl Run<'_> {
                     ),
                 ));
             }
-            self.begin_pass(block);
-        }
-    }
-
-    fn begin_pass(&mut self, block: Ix) {
-        self.carry_over(block);
-        self.node_mut(block).passes += 1;
-        for run in &mut self.instance.nodes[self.plan[block].inside.clone()] {
-            let performer = run
-                .agent
-                .take()
-                .filter(|_| run.state == NodeState::Completed);
-            *run = NodeRun {
-                iteration: run.iteration,
-                earlier: performer.or(run.earlier.take()),
-                ..NodeRun::default()
-            };
+            if has_run || while_.is_some() {
+                self.node_mut(block).began = self.instance.seq + 1;
+            }
+            let instance = &mut self.instance;
+            begin_pass(&plan, &mut instance.nodes, &mut instance.data, block);
+            if self.pauses_at_pass(block) {
+                return Ok(false);
+            }
         }
     }
 
@@ -175,19 +223,17 @@ impl Run<'_> {
                 continue;
             };
             let mut around = self.plan.ancestors(node).filter(|(_, flow)| *flow == 0);
-            let catcher = around.find_map(|(scope, _)| {
-                let catches = self.plan[scope].node.catches();
-                let named = |code: &str| {
-                    catches
-                        .iter()
-                        .position(|catch| catch.error.as_deref() == Some(code))
-                };
-                Some((scope, named(&error.code).or_else(|| named("*"))?))
+            let found = around.find_map(|(scope, _)| {
+                Some((
+                    scope,
+                    catcher(self.plan[scope].node.catches(), &error.code)?,
+                ))
             });
             drop(around);
-            if let Some((scope, catch)) = catcher {
+            if let Some((scope, catch)) = found {
                 let cause =
                     json!({ "code": error.code, "message": error.message, "node": self.id(node) });
+                self.node_mut(scope).caught = Some(error.code.clone());
                 self.fire_catch(scope, catch, Some(cause));
             }
         }
@@ -197,9 +243,14 @@ impl Run<'_> {
     pub(super) fn fire_catch(&mut self, scope: Ix, catch: usize, cause: Option<Value>) {
         self.call_off(self.plan.in_flow(scope, 0), NodeState::Cancelled);
         self.record("node.caught", Some(scope));
+        self.decide(scope);
         self.choose(scope, catch + 1);
         let cause = cause.map(|cause| self.keep(cause));
-        self.node_mut(scope).open = Some(Box::new(Open::Caught { cause }));
+        let run = self.node_mut(scope);
+        run.open = Some(Box::new(Open::Caught { cause }));
+        // It may have failed over the key of another catch, which a change gave it.
+        (run.state, run.ended, run.error) = (NodeState::Running, 0, None);
+        run.undecided.clear();
     }
 
     fn write_catch_values(&mut self, scope: Ix) -> Outcome {

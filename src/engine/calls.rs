@@ -14,10 +14,8 @@ use super::state::{Calling, Open, Parent};
 use super::world::code;
 use super::{Birth, Letter, Outcome, Run, Source, Step, Stop};
 use crate::model::{
-    Call, Callee, Code, Failure, InstanceId, Ix, Kind, TemplateId, TemplateRef, Type, Values,
-    json_size, limits,
+    Call, Callee, Code, Failure, InstanceId, Ix, Kind, TemplateId, TemplateRef, json_size, limits,
 };
-use crate::protocol::{NodeState, Status};
 
 /// The items in one part, and the most children that one command starts.
 const CHUNK: u32 = 64;
@@ -25,7 +23,7 @@ const CHUNK: u32 = 64;
 const LAUNCH_BYTES: usize = 4 * 1024 * 1024;
 
 impl Calling {
-    fn child(&self, index: u32) -> InstanceId {
+    pub fn child(&self, index: u32) -> InstanceId {
         InstanceId(Uuid::from_u128(self.round.0.as_u128() + u128::from(index)))
     }
 
@@ -64,7 +62,7 @@ impl Birth {
 }
 
 impl Run<'_> {
-    fn calling_mut(&mut self, node: Ix) -> Outcome<&mut Calling> {
+    pub(super) fn calling_mut(&mut self, node: Ix) -> Outcome<&mut Calling> {
         match self.node_mut(node).open.as_deref_mut() {
             Some(Open::Call(calling)) => Ok(calling),
             _ => Err(Code::Internal.because("a call has lost its state").into()),
@@ -227,6 +225,8 @@ impl Run<'_> {
             return Ok(());
         }
         let (calling, shared, mut bytes) = (calling.clone(), self.inputs(node)?, 0);
+        let writes = plan[node].node.writes.iter();
+        let takes: Vec<_> = writes.map(|write| write.name().to_owned()).collect();
         for (launched, index) in indices.into_iter().enumerate() {
             if launched == CHUNK as usize || bytes > LAUNCH_BYTES {
                 self.effects.mail.push(go_on);
@@ -250,6 +250,7 @@ impl Run<'_> {
                 round: calling.round,
                 index,
                 supervisors: self.instance.supervisors(&plan),
+                takes: takes.clone(),
             };
             let birth = Birth {
                 source: calling.source.clone(),
@@ -279,7 +280,7 @@ impl Run<'_> {
     }
 
     /// Completes or fails the node, once it has no child left to run.
-    fn conclude_call(&mut self, node: Ix) -> Outcome {
+    pub(super) fn conclude_call(&mut self, node: Ix) -> Outcome {
         let own = &self.plan[node].node;
         let Some(calling) = self
             .node(node)
@@ -312,137 +313,6 @@ impl Run<'_> {
             writes.extend((!value.is_null()).then(|| (write.data.clone(), value)));
         }
         self.complete(node, writes);
-        Ok(())
-    }
-
-    pub(super) fn tell_children(&mut self, node: Ix, letter: &Letter) {
-        if let Some(calling) = self.instance.nodes[node].calling() {
-            self.effects.mail.extend(
-                calling
-                    .running
-                    .iter()
-                    .map(|index| (calling.child(index), letter.clone())),
-            );
-        }
-    }
-
-    /// The node that waits for this child, unless it has been cancelled since.
-    fn caller_of(&self, child: &Child) -> Option<Ix> {
-        self.plan.find(&child.node).filter(|&node| {
-            self.node(node)
-                .calling()
-                .is_some_and(|calling| calling.round == child.round)
-        })
-    }
-
-    pub(super) fn child_paused(&mut self, child: &Child, paused: bool) -> Outcome {
-        if let Some(node) = self.caller_of(child) {
-            let calling = self.calling_mut(node)?;
-            calling.paused.remove(child.index);
-            if paused {
-                calling.paused.insert(child.index);
-            }
-            self.mirror_children(node);
-        }
-        Ok(())
-    }
-
-    /// A call is `suspended` while the instance is, or while one of its children is.
-    pub(super) fn mirror_children(&mut self, node: Ix) {
-        let run = self.node(node);
-        let Some(calling) = run.calling().filter(|_| run.state != NodeState::Failed) else {
-            return;
-        };
-        let (state, entry) =
-            if self.instance.status == Status::Suspended || !calling.paused.is_empty() {
-                (NodeState::Suspended, "node.suspended")
-            } else {
-                (NodeState::Running, "node.resumed")
-            };
-        if run.state != state {
-            self.node_mut(node).state = state;
-            self.record(entry, Some(node));
-        }
-    }
-
-    pub(super) fn child_ended(
-        &mut self,
-        child: &Child,
-        result: &Result<Values, Failure>,
-    ) -> Outcome {
-        self.instance.open_children = self.instance.open_children.saturating_sub(1);
-        let Some(node) = self.caller_of(child) else {
-            return Ok(());
-        };
-        let kept = match result {
-            Ok(outputs) => self.keep_results(node, child.index, outputs),
-            Err(error) => Err(Stop::Failed(error.clone())),
-        };
-        let calling = self.calling_mut(node)?;
-        calling.running.remove(child.index);
-        calling.paused.remove(child.index);
-        match kept {
-            Err(Stop::Failed(error)) => {
-                calling.aborted.insert(child.index);
-                calling.error.get_or_insert(error);
-            }
-            other => other?,
-        }
-        self.mirror_children(node);
-        // Running work may complete whatever the instance's status.
-        let concluded = self.conclude_call(node);
-        self.fail_on(node, concluded)
-    }
-
-    fn keep_results(&mut self, node: Ix, index: u32, outputs: &Values) -> Outcome {
-        let plan = self.plan.clone();
-        let own = &plan[node].node;
-        let collects = matches!(
-            &own.kind,
-            Kind::Call(Call {
-                for_each: Some(_),
-                ..
-            })
-        );
-        let mut bytes = self.calling_mut(node)?.bytes.clone();
-        bytes.resize(own.writes.len(), 0);
-        let mut results = Vec::new();
-        for (write, bytes) in own.writes.iter().zip(&mut bytes) {
-            let value = match (
-                outputs.get(write.name()).cloned().unwrap_or_default(),
-                self.kind_of(&write.data),
-            ) {
-                (value, Type::List(of)) if collects => of.fit(value),
-                (Value::Null, _) if write.optional => Ok(Value::Null),
-                (value, kind) => kind.fit(value),
-            };
-            let value = value.map_err(|cause| {
-                Stop::failed(
-                    code::BAD_CALL,
-                    format!(
-                        "the output `{}` of child {index} does not fit: {cause}",
-                        write.name()
-                    ),
-                )
-            })?;
-            *bytes += json_size(&value) + 1;
-            if collects && *bytes >= limits::COLLECTED_BYTES {
-                return Err(Stop::failed(
-                    code::TOO_LARGE,
-                    format!(
-                        "expected at most 16 MiB in the collected list `{}`, but it is larger; return files instead",
-                        write.data
-                    ),
-                ));
-            }
-            results.push(value);
-        }
-        let calling = self.calling_mut(node)?;
-        calling.bytes = bytes;
-        let number = calling.results + u64::from(index);
-        if !results.is_empty() {
-            self.effects.parts.insert(number, Arc::new(results.into()));
-        }
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! Which version a node reads, and how values are checked, written and kept.
+//! How values are read, checked, written and kept.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -6,26 +6,17 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::state::{Version, Writer};
+pub(super) use super::versions::At;
 use super::world::code;
 use super::{Instance, Need, Outcome, Run, Stop, Stored};
 use crate::model::expr::Scope;
 use crate::model::{
-    Assignments, Expr, FileValue, Ix, Parameter, Problem, Refusal, Title, Type, Values, excerpt,
+    Assignments, Expr, FileValue, Parameter, Problem, Refusal, Title, Type, Values, excerpt,
     json_size, suggestion,
 };
 
 /// Larger values stay out of the row that every step rewrites.
 const INLINE_BYTES: usize = 400;
-
-/// Where in the flow a read happens.
-#[derive(Clone, Copy)]
-pub enum At {
-    Start(Ix),
-    /// After what lies inside a block: a loop's condition, or a catch's values.
-    End(Ix),
-    /// Outside the flow.
-    Latest,
-}
 
 /// Elements and their new values, checked.
 pub type Writes = Vec<(String, Value)>;
@@ -38,26 +29,7 @@ impl Instance {
 
 impl Run<'_> {
     pub(super) fn visible(&self, element: &str, at: At) -> Option<&Stored> {
-        let (node, before, started) = match at {
-            At::Start(node) => (node, self.plan.before(node), self.node(node).started),
-            At::End(node) => (node, self.plan.before_end(node), 0),
-            At::Latest => return self.instance.latest(element),
-        };
-        let sees = |version: &&Version| match version.by {
-            Writer::Start => true,
-            Writer::Node(writer) => before.contains(writer),
-            Writer::Block(block) => {
-                block == node || before.contains(block) || self.plan[block].inside.contains(&node)
-            }
-            Writer::Change => started == 0 || version.seq < started,
-        };
-        self.instance
-            .data
-            .get(element)?
-            .iter()
-            .rfind(sees)?
-            .value
-            .as_ref()
+        self.view().value(element, at)
     }
 
     /// A part. If it is not at hand, all of `wanted` are asked for.
@@ -130,7 +102,7 @@ impl Run<'_> {
     /// As [`Self::read`], with the default that the node's `reads` may give.
     pub(super) fn read_as_listed(&self, element: &str, at: At) -> Outcome<Value> {
         let reads = match at {
-            At::Start(node) | At::End(node) => &self.plan[node].node.reads[..],
+            At::Start(node) | At::Entry(node) | At::End(node) => &self.plan[node].node.reads[..],
             At::Latest => &[],
         };
         match reads
@@ -285,10 +257,14 @@ impl Run<'_> {
         Ok(writes)
     }
 
-    /// Makes a version that belongs to the latest history entry. Null unwrites the element.
-    /// With no writer, the history alone has it.
-    pub(super) fn write(&mut self, by: Option<Writer>, element: &str, value: Value) {
-        let files = self.kind_of(element).files(&value);
+    /// Adds a write to the latest history entry. Null unwrites the element.
+    pub(super) fn record_write(
+        &mut self,
+        element: &str,
+        kind: &Type,
+        value: Value,
+    ) -> Option<Stored> {
+        let files = kind.files(&value);
         self.effects
             .blobs
             .extend(files.iter().map(|file| (file.blob, element.to_owned())));
@@ -296,32 +272,21 @@ impl Run<'_> {
         if let Some(entry) = self.effects.entries.last_mut() {
             entry.wrote.push((element.to_owned(), value.clone()));
         }
+        value
+    }
+
+    /// Makes a version that belongs to the latest history entry. With no writer, the history alone
+    /// has it.
+    pub(super) fn write(&mut self, by: Option<Writer>, element: &str, value: Value) {
+        let value = self.record_write(element, &self.kind_of(element), value);
         if let Some(by) = by {
             let versions = self.instance.data.entry(element.to_owned()).or_default();
-            // A node that started between two changes still reads the earlier one.
-            versions.retain(|version| version.by != by || by == Writer::Change);
+            versions.retain(|version| version.by != by);
             versions.push(Version {
                 by,
                 seq: self.instance.seq,
                 value,
             });
-        }
-    }
-
-    /// Keeps, of all that a loop has written so far, the latest version of each element.
-    pub(super) fn carry_over(&mut self, repeating: Ix) {
-        let inside = &self.plan[repeating].inside;
-        let is_own = |version: &Version| match version.by {
-            Writer::Node(writer) => inside.contains(&writer),
-            Writer::Block(block) => block == repeating || inside.contains(&block),
-            Writer::Start | Writer::Change => false,
-        };
-        for versions in self.instance.data.values_mut() {
-            if let Some(last) = versions.iter_mut().rfind(|version| is_own(version)) {
-                last.by = Writer::Block(repeating);
-                let seq = last.seq;
-                versions.retain(|version| version.seq == seq || !is_own(version));
-            }
         }
     }
 

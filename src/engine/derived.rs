@@ -77,7 +77,9 @@ impl Instance {
                 }
                 (Some(Open::Guard { keys, .. }), Kind::Scope { catch, .. }) => {
                     for catch in catch {
-                        if let Some(event) = &catch.event {
+                        if let Some(event) = &catch.event
+                            && !run.undecided.contains(&catch.id)
+                        {
                             add(&catch.id, event, keys.get(&catch.id), &catch.filter);
                         }
                     }

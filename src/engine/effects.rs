@@ -12,7 +12,7 @@ use uuid::Uuid;
 use super::state::stored;
 use super::{Birth, Event, Stored};
 use crate::model::{AgentId, Failure, Id, InstanceId, Period, Retry, Values, is_default};
-use crate::protocol::{Context, Settlement, SignalMessage, StatusMessage};
+use crate::protocol::{Context, Reason, Settlement, SignalMessage, StatusMessage};
 
 #[derive(Debug, Default)]
 pub struct Effects {
@@ -30,6 +30,8 @@ pub struct Effects {
     pub undone: Vec<i64>,
     /// Events that were taken during a suspension, and whose waits have gone since.
     pub returned: Vec<Event>,
+    /// Deferred migrations that are over, each with why it did not happen, if it did not.
+    pub deferrals: Vec<(Uuid, Vec<Reason>)>,
 }
 
 #[derive(Debug)]

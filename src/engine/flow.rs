@@ -16,15 +16,16 @@ impl Run<'_> {
     }
 
     pub(super) fn advance(&mut self) -> Outcome {
-        let plan = self.plan.clone();
         // A later branch can release an earlier one, and a failure can fire a catch.
         while self.is_running() {
             self.catch_failures();
-            let seq = self.instance.seq;
+            let (plan, seq) = (self.plan.clone(), self.instance.seq);
             if self.run_flow(&plan.top)? {
                 return self.finish();
             }
-            if self.instance.seq == seq {
+            if let Some(repeating) = self.at_pass.take() {
+                self.migrate_at_pass(repeating)?;
+            } else if self.instance.seq == seq {
                 break;
             }
         }

@@ -5,9 +5,12 @@
 //! alone what may happen next. So resuming, retrying and changing need no logic of their own.
 
 mod access;
+mod adopt;
 mod blocks;
 mod calls;
+mod children;
 mod commands;
+mod compliance;
 mod context;
 mod control;
 mod data;
@@ -16,10 +19,12 @@ mod effects;
 mod flow;
 mod graph;
 mod jobs;
+mod migration;
 mod ranges;
 mod sessions;
 mod settlement;
 mod signals;
+mod source;
 mod start;
 mod state;
 mod tasks;
@@ -28,6 +33,7 @@ mod teamwork;
 #[cfg(feature = "cli")]
 pub mod tests;
 mod timers;
+mod versions;
 mod views;
 mod waits;
 mod world;
@@ -36,12 +42,15 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
+pub use adopt::Target;
 pub use commands::Command;
 pub use derived::{Derived, Item, WaitRow};
 pub use effects::{Effects, Entry, Letter, Message, UndoRecord};
 pub use graph::graph;
+pub use migration::Migrated;
+pub use source::{Source, Step};
 pub use start::Birth;
-pub use state::{Instance, Source, Step, Stored};
+pub use state::{Instance, Stored};
 pub use waits::{Event, key_text};
 pub use world::{Lineage, Need, Outcome, Stop, World};
 
@@ -62,6 +71,8 @@ pub struct Run<'a> {
     opened_at: u64,
     /// Jobs whose messages are made at the close, if they are still wanted then.
     to_publish: Vec<Place>,
+    /// A loop that has begun a pass, and pauses there for a deferred migration.
+    at_pass: Option<Ix>,
     budget: Budget,
     steps: u32,
     bytes_written: usize,
@@ -83,6 +94,7 @@ impl<'a> Run<'a> {
             caller,
             effects: Effects::default(),
             to_publish: Vec::new(),
+            at_pass: None,
             budget: Budget::default(),
             steps: 0,
             bytes_written: 0,
@@ -92,6 +104,7 @@ impl<'a> Run<'a> {
     /// The new state, and what must be stored and sent with it.
     pub fn close(mut self) -> Outcome<(Instance, Effects)> {
         self.wind_down()?;
+        self.review_deferred();
         self.refresh_title()?;
         self.publish_jobs()?;
         Ok((self.instance, self.effects))

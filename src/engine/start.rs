@@ -65,6 +65,7 @@ impl<'a> Run<'a> {
             held: Vec::new(),
             undoing: None,
             trace: birth.trace.clone(),
+            deferred: None,
         };
         let mut run = Self::open(instance, plan, world, caller);
         let writes = run.first_values(&birth.inputs)?;

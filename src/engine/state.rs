@@ -2,17 +2,14 @@
 //! rename or reuse one. Its size follows the template and the open work, not the past.
 
 use std::collections::BTreeMap;
-use std::fmt::{self, Display};
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use uuid::Uuid;
 
-use super::UndoRecord;
 use super::ranges::Ranges;
-use crate::model::{
-    AgentId, Failure, Id, InstanceId, Ix, Rule, TemplateId, TemplateRef, Time, Title, is_default,
-};
+use super::{Source, UndoRecord};
+use crate::model::{AgentId, Failure, Id, InstanceId, Ix, Rule, Time, Title, is_default};
 use crate::protocol::{Mode, NodeState, Settlement, SignalMessage, Status};
 
 /// Declares stored structs. The fields after `;` are left out while they have their defaults.
@@ -59,8 +56,7 @@ stored! {
         before_parent: Option<Status>,
         /// Children that have not ended, those of cancelled calls included.
         open_children: u32,
-        /// For each element, the latest version from each writer, oldest first.
-        data: BTreeMap<String, Vec<Version>>,
+        data: Data,
         /// How many part numbers are in use.
         parts: u64,
         /// Events that were taken during a suspension.
@@ -68,13 +64,17 @@ stored! {
         undoing: Option<Box<Undoing>>,
         /// The `traceparent` that its messages carry.
         trace: Option<String>,
+        deferred: Option<Box<Deferred>>,
     }
 
-    /// How to get an instance's template from a deployed version.
-    Source {
-        template: TemplateId,
+    /// A migration that waits for the next pass of one of these loops.
+    Deferred {
+        migration: Uuid,
+        to: Source,
+        loops: Vec<Id>,
         ;
-        steps: Vec<Step>,
+        by: Option<AgentId>,
+        withdraw_jobs: bool,
     }
 
     Parent {
@@ -88,6 +88,8 @@ stored! {
         ;
         /// They supervise a child that names none of its own.
         supervisors: Option<Rule>,
+        /// The outputs that the parent waits for.
+        takes: Vec<String>,
     }
 
     /// One node in the current pass. `activated`, `started` and `ended` are history numbers, or 0.
@@ -115,6 +117,16 @@ stored! {
         left_out: Vec<Id>,
         /// The passes that a loop has begun.
         passes: u32,
+        /// When a block's conditions were evaluated, its race won, its catch fired or its loop left.
+        #[serde(rename = "d")]
+        decided: u64,
+        /// When a loop's condition let the current pass begin.
+        began: u64,
+        /// The code of the error that a scope has caught.
+        caught: Option<String>,
+        /// Branches and catches that a change gave to an entered block, and whose `when` or `key`
+        /// is still to be evaluated.
+        undecided: Vec<Id>,
         open: Option<Box<Open>>,
     }
 
@@ -237,12 +249,8 @@ stored! {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Step {
-    /// Into the template embedded in this `call`.
-    Embedded(Id),
-}
+/// For each element, the latest version from each writer, oldest first.
+pub type Data = BTreeMap<String, Vec<Version>>;
 
 /// What an open node remembers.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -301,38 +309,6 @@ impl Place {
             Self::Node(node) => Some(node),
             Self::Undo => None,
         }
-    }
-}
-
-impl Source {
-    pub fn of(template: TemplateId, path: &[Id]) -> Self {
-        let steps = path.iter().cloned().map(Step::Embedded).collect();
-        Self { template, steps }
-    }
-
-    pub fn reference(&self) -> TemplateRef {
-        let path = self
-            .steps
-            .iter()
-            .map(|Step::Embedded(node)| node.clone())
-            .collect();
-        TemplateRef {
-            path,
-            ..self.template.clone().into()
-        }
-    }
-
-    /// Whether the instance has changes of its own.
-    pub fn is_modified(&self) -> bool {
-        self.steps
-            .last()
-            .is_some_and(|step| !matches!(step, Step::Embedded(_)))
-    }
-}
-
-impl Display for Source {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.reference().fmt(f)
     }
 }
 

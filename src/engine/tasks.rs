@@ -7,7 +7,7 @@ use serde_json::json;
 use super::data::At;
 use super::state::{Offer, Open, Place, Work};
 use super::{Instance, Outcome, Run};
-use crate::model::{Code, Due, Ix, Kind, Node, Plan, Rule, Task, Time};
+use crate::model::{AgentId, Code, Due, Ix, Kind, Node, Plan, Rule, Task, Time, Title};
 use crate::protocol::{
     Claim, Context, Done, Mode, NodeState, Release, ResumeActivity, Session, Signal, StartActivity,
 };
@@ -51,14 +51,12 @@ impl Run<'_> {
             .ok_or_else(|| Code::InvalidState.because("expected an open task, but found none"))?)
     }
 
-    pub(super) fn offer(&mut self, node: Ix) -> Outcome {
-        let (plan, at) = (self.plan.clone(), At::Start(node));
-        let task = self.instance.task(&plan, node);
-        let due = match task.and_then(|task| task.due.as_ref()) {
-            Some(Due::After(period)) => Some(self.now.plus(period)),
-            Some(Due::At(date)) => Some(self.evaluate_date(date, node)?),
-            None => None,
-        };
+    /// A task's title, and the agents that its `agent_in` rules name.
+    pub(super) fn particulars(
+        &self,
+        node: Ix,
+    ) -> Outcome<(Option<Title>, BTreeMap<String, AgentId>)> {
+        let (task, at) = (self.instance.task(&self.plan, node), At::Start(node));
         let mut agents = BTreeMap::new();
         let escalations = task
             .into_iter()
@@ -76,14 +74,23 @@ impl Run<'_> {
                 .and_then(|id| id.parse().ok());
             agents.extend(agent.map(|agent| (element.to_owned(), agent)));
         }
+        let title = self.plan[node].node.title.as_ref();
+        let title = title.map(|title| self.render(title, at)).transpose()?;
+        Ok((title, agents))
+    }
+
+    pub(super) fn offer(&mut self, node: Ix) -> Outcome {
+        let plan = self.plan.clone();
+        let task = self.instance.task(&plan, node);
+        let due = match task.and_then(|task| task.due.as_ref()) {
+            Some(Due::After(period)) => Some(self.now.plus(period)),
+            Some(Due::At(date)) => Some(self.evaluate_date(date, node)?),
+            None => None,
+        };
+        let (title, agents) = self.particulars(node)?;
         let offer = Offer {
             at: self.now,
-            title: plan[node]
-                .node
-                .title
-                .as_ref()
-                .map(|title| self.render(title, at))
-                .transpose()?,
+            title,
             due,
             agents,
             escalated: 0,

@@ -130,12 +130,16 @@ impl Run<'_> {
         self.win_race(node);
     }
 
+    pub(super) fn unpack(&mut self, held: &Held) -> Outcome<Event> {
+        let event = serde_json::from_value(self.load(&held.event)?);
+        self.discard(&held.event);
+        Ok(event.map_err(|error| Code::Internal.because(error.to_string()))?)
+    }
+
     /// Applies the event that has been held longest, or gives it back if nothing wants it now.
     pub(super) fn release_held(&mut self) -> Outcome {
         let held = self.instance.held.remove(0);
-        let event: Event = serde_json::from_value(self.load(&held.event)?)
-            .map_err(|error| Code::Internal.because(error.to_string()))?;
-        self.discard(&held.event);
+        let event = self.unpack(&held)?;
         if let Some((node, catch)) = self
             .holder(&held.holder, held.activated)
             .filter(|_| self.is_running())

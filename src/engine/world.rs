@@ -21,6 +21,7 @@ pub trait World {
     fn new_id(&mut self) -> InstanceId;
     /// A value that is kept beside an instance's state.
     fn part(&self, instance: InstanceId, number: u64) -> Option<Arc<Value>>;
+    fn plan(&self, source: &Source) -> Outcome<Arc<Plan>>;
     /// What a reference names now, if it may be called.
     fn callable(&self, reference: &TemplateRef) -> Outcome<(Source, Arc<Plan>)>;
     /// A blob's size, if it is finished and the agent may read it.

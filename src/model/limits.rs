@@ -24,6 +24,9 @@ pub const FILTER_DEPTH: usize = 16;
 pub const DETECT_KEYS: usize = 1_000;
 /// Operations in one change.
 pub const OPERATIONS: usize = 1_000;
+/// All the changes that one instance has of its own: operations, and bytes as JSON.
+pub const OWN_OPERATIONS: usize = 5_000;
+pub const OWN_BYTES: usize = 4 * 1024 * 1024;
 /// What the operations of one change copy, extract, inline and update, as JSON.
 pub const REWRITTEN_BYTES: usize = 4 * 1024 * 1024;
 /// Steps of one instance in a row with no waiting.

@@ -21,6 +21,16 @@ pub struct Pins {
     pub types: BTreeMap<String, u32>,
 }
 
+impl Pins {
+    /// These, and those of `others` for what these do not pin.
+    pub fn over(&self, others: &Self) -> Self {
+        let mut all = others.clone();
+        all.templates.extend(self.templates.clone());
+        all.types.extend(self.types.clone());
+        all
+    }
+}
+
 #[derive(Debug)]
 pub struct Slot {
     /// The node, with its inner flows emptied.

@@ -44,6 +44,7 @@ macro_rules! words {
 mod activities;
 mod blobs;
 mod catalog;
+mod changes;
 mod envelope;
 mod events;
 mod graph;
@@ -58,6 +59,7 @@ mod templates;
 pub use activities::*;
 pub use blobs::*;
 pub use catalog::*;
+pub use changes::*;
 pub use envelope::*;
 pub use events::*;
 pub use graph::*;

@@ -13,6 +13,7 @@
 //! are, a join reads all of it from then on. A subquery for each row, or `= ANY`, always goes by
 //! the index. `tests.rs` holds the plans to that.
 
+mod amendments;
 mod archive;
 mod blobs;
 mod catalog;
@@ -42,6 +43,7 @@ use sqlx::postgres::{PgConnectOptions, PgPoolOptions};
 use sqlx::{ConnectOptions, PgConnection, PgPool, Postgres, Transaction};
 use uuid::Uuid;
 
+pub use amendments::Sealed;
 pub use blobs::Blob;
 pub use catalog::{Stamp, TypeRow, Version};
 pub use cleanup::Perishable;

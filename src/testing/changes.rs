@@ -4,9 +4,9 @@ use fastrand::Rng;
 use serde_json::{Value, json};
 
 use super::generate::mutate;
-use crate::change::{Change, apply};
+use crate::change::apply;
 use crate::check::check;
-use crate::model::{Kind, Links, Node, Plan, Template, Verdict};
+use crate::model::{Change, Kind, Links, Node, Plan, Template, Verdict};
 
 /// Up to `count` operations, after each of which the checker accepts the template.
 pub fn random_sound_changes(rng: &mut Rng, template: &Template, count: usize) -> Vec<Change> {

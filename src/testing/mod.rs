@@ -3,9 +3,12 @@
 pub mod changes;
 pub mod generate;
 
-/// The seeds of a property test. `TEST_EFFORT=100 cargo test --lib` tries a hundred times as many.
+/// The seeds of a property test. `TEST_EFFORT=100 cargo test --lib` tries a hundred times as many,
+/// and `TEST_SEED` says which is the first.
 pub fn seeds(usual: u64) -> std::ops::Range<u64> {
-    0..usual * std::env::var("TEST_EFFORT").map_or(1, |effort| effort.parse().unwrap())
+    let number = |name, usual| std::env::var(name).map_or(usual, |text| text.parse().unwrap());
+    let first = number("TEST_SEED", 0);
+    first..first + usual * number("TEST_EFFORT", 1)
 }
 
 /// Prints a text if the test fails while this is in scope.

@@ -4,36 +4,28 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use super::Done;
+use super::call::internal;
 use super::txn::Txn;
+use crate::change::restore;
 use crate::engine::{Source, Step};
-use crate::model::{Code, Plan, TemplateId, Types};
+use crate::model::{Code, Pins, Plan, Template};
 
 /// The cache starts afresh when it holds this many nodes.
 const NODES: usize = 100_000;
 
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub struct PlanKey(TemplateId, String);
-
-impl PlanKey {
-    pub fn of(source: &Source) -> Self {
-        let steps = (!source.steps.is_empty()).then(|| serde_json::to_string(&source.steps).ok());
-        Self(source.template.clone(), steps.flatten().unwrap_or_default())
-    }
-}
-
 #[derive(Default)]
-pub struct Cache(Mutex<(HashMap<PlanKey, Arc<Plan>>, usize)>);
+pub struct Cache(Mutex<(HashMap<Source, Arc<Plan>>, usize)>);
 
 impl Cache {
-    fn lock(&self) -> MutexGuard<'_, (HashMap<PlanKey, Arc<Plan>>, usize)> {
+    fn lock(&self) -> MutexGuard<'_, (HashMap<Source, Arc<Plan>>, usize)> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn get(&self, key: &PlanKey) -> Option<Arc<Plan>> {
+    fn get(&self, key: &Source) -> Option<Arc<Plan>> {
         self.lock().0.get(key).cloned()
     }
 
-    fn put(&self, key: PlanKey, plan: Plan) -> Arc<Plan> {
+    fn put(&self, key: Source, plan: Plan) -> Arc<Plan> {
         let (plans, nodes) = &mut *self.lock();
         if *nodes > NODES {
             (*plans, *nodes) = Default::default();
@@ -43,58 +35,56 @@ impl Cache {
     }
 }
 
-/// The plan that one step leads to from `plan`, which is that of `source`.
-fn follow(plan: &Plan, source: &Source, step: &Step) -> Done<Plan> {
-    match step {
-        Step::Embedded(id) => {
-            let template = plan
-                .find(id)
-                .and_then(|node| plan[node].node.embedded())
-                .ok_or_else(|| {
+impl Txn {
+    /// Lays out a template with the types that it is pinned to.
+    pub fn lay_out(&self, template: Template, pins: Pins) -> Plan {
+        let pinned = pins.types.iter().filter_map(|(name, version)| {
+            let kind = self.catalog().all_types.get(&(name.clone(), *version))?;
+            Some((name.clone(), kind.clone()))
+        });
+        let types = pinned.collect();
+        Plan::new(Arc::new(template), pins, types)
+    }
+
+    /// The plan that one step leads to from `plan`, which is that of `source`.
+    async fn follow(&mut self, plan: &Plan, source: &Source, step: &Step) -> Done<Plan> {
+        let (template, pins) = match step {
+            Step::Embedded(id) => {
+                let template = plan.find(id).and_then(|node| plan[node].node.embedded());
+                let template = template.ok_or_else(|| {
                     Code::NotFound.because(format!(
                         "`{source}` has no call `{id}` with an embedded template"
                     ))
                 })?;
-            Ok(Plan::new(
-                Arc::new(template.clone()),
-                plan.pins.clone(),
-                plan.types.clone(),
-            ))
-        }
+                (template.clone(), plan.pins.clone())
+            }
+            Step::Changed(digest) => {
+                let amendment = self.db.amendment(*digest).await?;
+                let template = restore(&plan.template, &amendment.changes).map_err(internal)?;
+                (template, plan.pins.over(&amendment.pins))
+            }
+        };
+        Ok(self.lay_out(template, pins))
     }
-}
 
-impl Txn {
-    /// The source's version must have been committed.
+    /// The source's version and changes must have been stored.
     pub async fn plan(&mut self, source: &Source) -> Done<Arc<Plan>> {
-        if let Some(plan) = self.worker.plans.get(&PlanKey::of(source)) {
+        if let Some(plan) = self.worker.plans.get(source) {
             return Ok(plan);
         }
         let mut reached = Source::of(source.template.clone(), &[]);
-        let mut plan = match self.worker.plans.get(&PlanKey::of(&reached)) {
+        let mut plan = match self.worker.plans.get(&reached) {
             Some(plan) => plan,
             None => {
                 let (template, pins) = self.db.template(&source.template).await?;
-                let pinned = pins.types.iter().filter_map(|(name, version)| {
-                    Some((
-                        name.clone(),
-                        self.catalog()
-                            .all_types
-                            .get(&(name.clone(), *version))?
-                            .clone(),
-                    ))
-                });
-                let types: Types = pinned.collect();
-                self.worker.plans.put(
-                    PlanKey::of(&reached),
-                    Plan::new(Arc::new(template), pins, types),
-                )
+                let plan = self.lay_out(template, pins);
+                self.worker.plans.put(reached.clone(), plan)
             }
         };
         for step in &source.steps {
-            let next = follow(&plan, &reached, step)?;
+            let next = self.follow(&plan, &reached, step).await?;
             reached.steps.push(step.clone());
-            plan = self.worker.plans.put(PlanKey::of(&reached), next);
+            plan = self.worker.plans.put(reached.clone(), next);
         }
         Ok(plan)
     }

@@ -9,7 +9,6 @@ use uuid::Uuid;
 
 use super::call::internal;
 use super::directory::{Catalog, Directory};
-use super::plans::PlanKey;
 use super::{Done, Trouble, Worker, loops};
 use crate::engine::{Instance, Lineage, Need, Outcome, Run, Source, Stop, UndoRecord, World};
 use crate::model::{AgentId, InstanceId, Org, Plan, Refusal, TemplateRef, Time};
@@ -29,7 +28,7 @@ pub struct Facts {
     pub stamp: Stamp,
     pub parts: BTreeMap<(InstanceId, u64), Arc<Value>>,
     directory: Directory,
-    plans: HashMap<PlanKey, Result<Arc<Plan>, Refusal>>,
+    plans: HashMap<Source, Result<Arc<Plan>, Refusal>>,
     blobs: HashMap<(Uuid, AgentId), Option<u64>>,
     statuses: HashMap<InstanceId, Option<Status>>,
     lineages: HashMap<InstanceId, Lineage>,
@@ -68,12 +67,16 @@ impl World for Facts {
         self.parts.get(&(instance, number)).cloned()
     }
 
+    fn plan(&self, source: &Source) -> Outcome<Arc<Plan>> {
+        Ok(known(self.plans.get(source), || {
+            Need::Plan(source.clone())
+        })??)
+    }
+
     fn callable(&self, reference: &TemplateRef) -> Outcome<(Source, Arc<Plan>)> {
         let version = self.directory.catalog.callable(reference)?;
         let source = Source::of(version.id.clone(), &reference.path);
-        let plan = known(self.plans.get(&PlanKey::of(&source)), || {
-            Need::Plan(source.clone())
-        })??;
+        let plan = self.plan(&source)?;
         Ok((source, plan))
     }
 
@@ -193,7 +196,7 @@ impl Txn {
                     Err(Trouble::Refused(refusal)) => Err(refusal),
                     other => Ok(other?),
                 };
-                self.facts.plans.insert(PlanKey::of(source), plan);
+                self.facts.plans.insert(source.clone(), plan);
             }
             Need::Blob(id, ref agent) => {
                 let blob = self

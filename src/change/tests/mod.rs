@@ -1,3 +1,5 @@
+#[cfg(feature = "cli")]
+mod instances;
 mod operations;
 mod properties;
 mod replay;

@@ -3,7 +3,9 @@
 use serde_json::{Value, json};
 
 use super::{changed, changes, outline, sample, task};
-use crate::change::{Clash, Replayed, replay};
+use crate::change::replay;
+use crate::change::replay::Replayed;
+use crate::protocol::Reason;
 
 fn insert(id: &str, place: &str, anchor: &str) -> Value {
     json!({ "op": "insert", "node": task(id), place: anchor })
@@ -14,7 +16,7 @@ fn update(id: &str, set: Value) -> Value {
 }
 
 /// The new version is the sample with `version` applied.
-fn migrate(own: &Value, version: Value) -> Result<Replayed, Clash> {
+fn migrate(own: &Value, version: Value) -> Result<Replayed, Reason> {
     replay(
         &sample(),
         &changes(own),

@@ -13,7 +13,7 @@ use super::yaml;
 use crate::check::check_plan;
 use crate::engine::*;
 use crate::model::*;
-use crate::protocol::{Settlement, Status};
+use crate::protocol::{Reason, Settlement, Status};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Row {
@@ -30,6 +30,7 @@ pub struct Memory {
     pub mail: VecDeque<(InstanceId, Letter)>,
     pub messages: Vec<Message>,
     pub returned: Vec<Event>,
+    pub deferrals: Vec<(Uuid, Vec<Reason>)>,
     /// The parts that the command in hand has asked for. It sees no others.
     pub fetched: Vec<Range<u64>>,
     pub links: Links,
@@ -62,6 +63,7 @@ impl Memory {
             mail: VecDeque::new(),
             messages: Vec::new(),
             returned: Vec::new(),
+            deferrals: Vec::new(),
             fetched: Vec::new(),
             links: Links::default(),
             plans: Vec::new(),
@@ -176,6 +178,7 @@ impl Memory {
         }
         self.messages.extend(effects.messages);
         self.returned.extend(effects.returned);
+        self.deferrals.extend(effects.deferrals);
         self.mail.extend(effects.mail.into_iter().map(reread));
         if let Some(letter) = effects.to_all_children {
             let children = self.children(id).into_iter();
@@ -230,6 +233,10 @@ impl World for Memory {
     fn part(&self, instance: InstanceId, number: u64) -> Option<Arc<Value>> {
         self.fetched.iter().find(|parts| parts.contains(&number))?;
         self.rows.get(&instance)?.parts.get(&number).cloned()
+    }
+
+    fn plan(&self, source: &Source) -> Outcome<Arc<Plan>> {
+        Ok(self.plan_of(source))
     }
 
     fn callable(&self, reference: &TemplateRef) -> Outcome<(Source, Arc<Plan>)> {

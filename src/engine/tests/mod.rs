@@ -17,6 +17,7 @@ mod waits;
 
 use serde_json::{Value, json};
 
+pub use properties::inline;
 pub use scenario::Scenario;
 
 use crate::model::{Template, parse};

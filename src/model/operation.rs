@@ -9,7 +9,7 @@ use serde::de::value::MapAccessDeserializer;
 use serde::de::{Error, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::model::{Branch, Element, Expr, Id, Node, Values};
+use super::{Branch, Element, Expr, Id, Node, Values};
 
 /// One edit of a template.
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
@@ -106,7 +106,7 @@ pub enum Condition {
 }
 
 impl Place {
-    pub(super) fn anchor(&self) -> &Id {
+    pub(crate) fn anchor(&self) -> &Id {
         let (Self::Before(id) | Self::After(id) | Self::ParallelTo(id) | Self::Into(id)) = self;
         id
     }

@@ -1,0 +1,110 @@
+//! Moving to another version, now or at the next pass.
+
+use serde_json::json;
+use uuid::Uuid;
+
+use crate::engine::tests::{Scenario, template};
+use crate::engine::{Migrated, Target};
+use crate::protocol::Mode;
+
+fn migrate(run: &mut Scenario, to: &str, at_next_pass: bool) -> Migrated {
+    let source = run.world.deploy(template(to));
+    let plan = run.world.plan_of(&source);
+    let (target, before) = (
+        Target {
+            source,
+            plan,
+            withdraw_jobs: false,
+        },
+        run.row().clone(),
+    );
+    let migrated = run.act(Some("root"), |run| {
+        run.migrate(&target, Uuid::nil(), at_next_pass)
+    });
+    assert!(!matches!(migrated, Ok(Migrated::No(_))) || *run.row() == before);
+    migrated.unwrap()
+}
+
+fn looping(first: &str) -> String {
+    format!("[{{id: p, type: parallel, branches: [{{id: side, flow: [{first}]}}, {{id: main, flow: [
+        {{id: l, type: loop, until: done, flow: [{{id: j, kind: work}}, {{id: b, writes: [done]}}]}}]}}]}}, last]")
+}
+
+/// Waits in a pass that has run a job which the new version replaces.
+fn waiting() -> Scenario {
+    let mut run = Scenario::start(&looping("a"));
+    run.work("j");
+    let new = looping("a").replace("id: j, kind: work", "id: k, kind: better");
+    assert!(matches!(migrate(&mut run, &new, false), Migrated::No(_)));
+    assert!(matches!(migrate(&mut run, &new, true), Migrated::Later(_)));
+    run.sent();
+    run
+}
+
+#[test]
+fn a_migration_matches_nodes_by_id() {
+    let mut run = Scenario::start("[{id: a, writes: [x]}, {id: b, reads: [x]}]");
+    run.complete("a", json!({ "x": 1 }));
+    run.ok("activity.start b");
+    let new = "[{id: p, type: parallel, branches: [{id: one, flow: [n]}, {id: two, flow: [{id: a, writes: [x]}, {id: b, reads: [x]}]}]}]";
+    assert_eq!(migrate(&mut run, new, false), Migrated::Now);
+    assert_eq!((&*run.open(), run.inputs("b")), ("n b", json!({ "x": 1 })));
+    assert_eq!(run.info()["template"], "p@2");
+    run.ok("instance.abort {propagate: false}");
+    assert!(matches!(migrate(&mut run, new, false), Migrated::No(_)));
+}
+
+#[test]
+fn an_instance_migrates_before_its_next_pass_does_anything() {
+    let mut run = waiting();
+    assert_eq!(run.info()["template"], "p@1");
+    run.complete("b", json!({ "done": false }));
+    assert_eq!(
+        (&*run.sent(), &run.info()["template"]),
+        ("better:k", &json!("p@3"))
+    );
+    assert_eq!(run.world.deferrals, [(Uuid::nil(), vec![])]);
+}
+
+#[test]
+fn an_instance_that_has_no_next_pass_or_is_changed_meanwhile_stays() {
+    let endings: [fn(&mut Scenario); 3] = [
+        |run| drop(run.complete("b", json!({ "done": true }))),
+        |run| drop(run.ok("instance.abort")),
+        |run| run.change("{op: delete, node: last}"),
+    ];
+    for ending in endings {
+        let mut run = waiting();
+        ending(&mut run);
+        assert_eq!(
+            (run.world.deferrals[0].1.len(), run.instance().deferred),
+            (1, None)
+        );
+        assert_eq!(run.info()["template"], "p@1");
+    }
+}
+
+#[test]
+fn the_rest_of_the_instance_must_comply_now_and_at_the_next_pass() {
+    let new = looping("first, a").replace("id: j,", "id: k,");
+    let mut run = Scenario::start(&looping("a"));
+    run.work("j");
+    assert!(matches!(migrate(&mut run, &new, true), Migrated::Later(_)));
+    run.work("a");
+    run.complete("b", json!({ "done": false }));
+    assert_eq!(run.world.deferrals[0].1[0].node.as_deref(), Some("a"));
+    assert_eq!(run.open(), "j");
+    assert!(matches!(migrate(&mut run, &new, true), Migrated::No(_)));
+}
+
+#[test]
+fn a_started_call_keeps_the_version_of_its_callee() {
+    const PARENT: &str = "[{id: c, type: call, template: child}]";
+    let mut run = Scenario::new();
+    run.world.deploy(template("{name: child, flow: [a]}"));
+    run.launch(template(PARENT), json!({}), Mode::Production)
+        .unwrap();
+    assert_eq!(migrate(&mut run, PARENT, false), Migrated::Now);
+    run.world.deploy(template("{name: child, flow: [b]}"));
+    assert!(matches!(migrate(&mut run, PARENT, false), Migrated::No(_)));
+}
