@@ -125,6 +125,40 @@ CREATE VIEW all_journal AS TABLE journal UNION ALL TABLE archived_journal;
 CREATE VIEW all_parts AS TABLE parts UNION ALL TABLE archived_parts;
 CREATE VIEW all_listings AS TABLE listings UNION ALL TABLE archived_listings;
 
+-- Migrations of instances. Those with `term` are cut into slices in the order of their ids, and
+-- `after` is the last so far. `cut_at` is null once all have been.
+CREATE TABLE moves (
+    id          uuid   PRIMARY KEY,
+    after       uuid   NOT NULL DEFAULT '00000000-0000-0000-0000-000000000000',
+    term        bigint NOT NULL,
+    at          bigint NOT NULL,
+    cut_at      bigint DEFAULT 0,
+    migrated    bigint NOT NULL DEFAULT 0,
+    refused     bigint NOT NULL DEFAULT 0,
+    waiting     bigint NOT NULL DEFAULT 0,
+    passed_over bigint NOT NULL DEFAULT 0,
+    body        text   NOT NULL
+);
+CREATE INDEX moves_cut_at ON moves (cut_at) WHERE cut_at IS NOT NULL;
+
+-- Instances that are about to have their turn. There are only ever a few rows.
+CREATE TABLE move_slices (
+    number    bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+    move      uuid   NOT NULL,
+    due       bigint NOT NULL,
+    instances uuid[] NOT NULL
+);
+CREATE INDEX move_slices_move ON move_slices (move);
+
+CREATE TABLE move_results (
+    move     uuid    NOT NULL,
+    instance uuid    NOT NULL,
+    migrated boolean NOT NULL,
+    waiting  boolean NOT NULL,
+    reasons  text    NOT NULL,
+    PRIMARY KEY (move, instance)
+);
+
 -- Idempotency records. `key` is a digest of the caller and their key.
 CREATE TABLE commands (
     key         uuid   PRIMARY KEY,
@@ -274,7 +308,7 @@ DECLARE
 BEGIN
     -- Rows pass through these quickly, so vacuum goes by their number and not by the table's size.
     FOREACH name IN ARRAY ARRAY['outbox', 'receipts', 'mail', 'waits', 'kept_events', 'work_items', 'news',
-        'terms', 'archiving']
+        'terms', 'archiving', 'move_slices']
     LOOP
         EXECUTE format('ALTER TABLE %I SET (autovacuum_vacuum_scale_factor = 0.01,
             autovacuum_vacuum_threshold = 2000, autovacuum_vacuum_cost_delay = 0,

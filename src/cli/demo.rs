@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use clap::Args;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use indicatif::{ProgressBar, ProgressStyle};
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
 use super::exit::{Exit, Outcome};
@@ -15,10 +15,12 @@ use super::instances::print_history;
 use super::output::say;
 use super::servers::{Servers, Tethered};
 use super::worker::Signals;
-use crate::client::{Client, InstanceId, Job};
+use crate::client::{Client, InstanceId, Job, WorkItem};
 use crate::protocol::{Ping, Status};
 
 const TEMPLATE: &str = include_str!("../../examples/order.yaml");
+const CALL_FIRST: &str = include_str!("../../examples/changes/call_first.yaml");
+const INVOICE: &str = include_str!("../../examples/changes/invoice.yaml");
 const WORKERS: usize = 2;
 const AT_ONCE: usize = 32;
 /// A step that makes no progress for this long has failed.
@@ -61,9 +63,7 @@ impl Demo {
                 &json!({ "agents": [{ "id": "manager-1", "roles": ["manager"] }] }),
             )
             .await?;
-        let template =
-            super::input::parse(TEMPLATE, None).map_err(|broken| Exit::failed(broken.message))?;
-        client.deploy(&[template]).await?;
+        client.deploy(&[example(TEMPLATE)?]).await?;
         say("Deployed examples/order.yaml.\n")?;
 
         let done = CancellationToken::new();
@@ -84,7 +84,7 @@ impl Demo {
         shipped?;
 
         say(format!(
-            "\nThe history of order {}, whose approval was put aside and taken up again:\n",
+            "\nThe history of order {}, which was put aside, changed, migrated and taken up again:\n",
             order_id(0)
         ))?;
         print_history(client.history(orders?[0]).await?)?;
@@ -126,6 +126,33 @@ impl Demo {
         )
         .await?;
 
+        change_and_migrate(client, &orders).await?;
+        let served = CancellationToken::new();
+        let invoicing = client.jobs("invoicing").concurrency(AT_ONCE);
+        let invoicing = invoicing.run(served.cancelled(), async |job: Job| {
+            Ok(json!({ "invoice": format!("I-{}", job.input::<String>("order_id")?) }))
+        });
+        let finishing = async {
+            let _stop = served.drop_guard_ref();
+            self.finish_orders(client, &orders, &tasks).await
+        };
+        let (finished, invoiced) = tokio::join!(finishing, invoicing);
+        invoiced?;
+        finished?;
+        say(format!(
+            "\nThat took {:.1} s.",
+            began.elapsed().as_secs_f64()
+        ))?;
+        Ok(orders)
+    }
+
+    async fn finish_orders(
+        &self,
+        client: &Client,
+        orders: &[InstanceId],
+        tasks: &[WorkItem],
+    ) -> Outcome {
+        let (manager, numbers) = (client.with_agent("manager-1")?, 0..self.orders);
         // The large orders are not waiting for theirs yet, so the engine keeps those events.
         step("payment events published", numbers.clone(), async |n| {
             Ok(client
@@ -150,16 +177,29 @@ impl Demo {
         )
         .await?;
 
+        let is_offered = async || Ok(!manager.worklist().await?.is_empty());
+        until("the inserted task", is_offered).await?;
         step(
-            "orders shipped and finished",
-            numbers.zip(&orders),
+            "inserted task done",
+            manager.worklist().await?.iter(),
+            async |task| {
+                let context = manager.start_task(task.instance, &task.node).await?;
+                Ok(manager.complete(&context, ()).await?)
+            },
+        )
+        .await?;
+
+        step(
+            "orders invoiced and shipped",
+            numbers.zip(orders),
             async |(n, &id)| {
                 let finished =
                     async || Ok(client.instance(id).await?.summary.status == Status::Finished);
                 until(&format!("order {} to finish", order_id(n)), finished).await?;
                 let outputs = json!(client.instance(id).await?.outputs);
                 let noted = outputs["note"].is_string() == n.is_multiple_of(10);
-                if noted && outputs["tracking"] == format!("T-{}", order_id(n)) {
+                let billed = outputs["invoice"] == format!("I-{}", order_id(n));
+                if noted && billed && outputs["tracking"] == format!("T-{}", order_id(n)) {
                     return Ok(());
                 }
                 Err(Exit::failed(format!(
@@ -168,13 +208,39 @@ impl Demo {
                 )))
             },
         )
-        .await?;
-        say(format!(
-            "\nThat took {:.1} s.",
-            began.elapsed().as_secs_f64()
-        ))?;
-        Ok(orders)
+        .await
+        .map(drop)
     }
+}
+
+fn example(text: &str) -> Outcome<Value> {
+    super::input::parse(text, None).map_err(|broken| Exit::failed(broken.message))
+}
+
+/// Inserts a step into the first order, and moves every order to a second version.
+async fn change_and_migrate(client: &Client, orders: &[InstanceId]) -> Outcome {
+    let changed = orders.iter().take(1);
+    step("order given a step of its own", changed, async |&order| {
+        Ok(client
+            .change(order, example(CALL_FIRST)?, &Default::default())
+            .await?)
+    })
+    .await?;
+    let second = client.evolve("order@1", example(INVOICE)?).await?.id;
+    let migration = client
+        .migrate("order@1", &second, &Default::default())
+        .await?;
+    let migration = super::migrate::wait_for(client, migration).await?;
+    if migration.migrated != orders.len() as u64 {
+        let (all, migrated) = (orders.len(), migration.migrated);
+        return Err(Exit::failed(format!(
+            "expected {all} orders to migrate, but {migrated} did"
+        )));
+    }
+    say(format!(
+        "{:>6} running orders migrated to {second}, which invoices them",
+        migration.migrated
+    ))
 }
 
 fn order_id(n: u32) -> String {

@@ -26,6 +26,13 @@ pub struct Broken {
     pub message: String,
 }
 
+impl Broken {
+    pub fn in_file(self, path: &Path) -> Exit {
+        let line = self.line.map(|line| format!(":{line}")).unwrap_or_default();
+        Exit::usage(format!("{}{line}: {}", path.display(), self.message))
+    }
+}
+
 impl Reader {
     /// A file's text, with `\n` line endings. `-` is the standard input.
     pub fn text(self, path: &Path) -> Outcome<String> {
@@ -45,13 +52,7 @@ impl Reader {
 
     /// A JSON or YAML file's content.
     pub fn document(self, path: &Path) -> Outcome<Value> {
-        parse(&self.text(path)?, Some(path)).map_err(|broken| {
-            let line = broken
-                .line
-                .map(|line| format!(":{line}"))
-                .unwrap_or_default();
-            Exit::usage(format!("{}{line}: {}", path.display(), broken.message))
-        })
+        parse(&self.text(path)?, Some(path)).map_err(|broken| broken.in_file(path))
     }
 
     /// An argument that is JSON or YAML itself, or `@FILE`.

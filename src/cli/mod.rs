@@ -1,6 +1,7 @@
 //! The `anabranch` program. Not part of the library's promise.
 
 mod call;
+mod changes;
 mod check;
 mod control;
 mod demo;
@@ -13,6 +14,7 @@ mod incidents;
 mod input;
 mod instances;
 mod lines;
+mod migrate;
 mod output;
 mod publish;
 mod search;
@@ -82,6 +84,16 @@ enum Command {
     Incidents(incidents::Incidents),
     #[command(flatten)]
     Control(control::Control),
+    /// Change one running instance
+    Change(changes::Change),
+    /// Derive a new version of a template from a list of changes
+    Evolve(changes::Evolve),
+    /// Compare two versions, or an instance with its version
+    Diff(changes::Diff),
+    /// Move the running instances of one version to another
+    Migrate(migrate::Migrate),
+    /// Follow a migration, and show what became of its instances
+    Migration(migrate::Follow),
     /// Draw a template or an instance as Mermaid or DOT
     Graph(graph::Draw),
     /// Write histories as CSV or XES
@@ -115,6 +127,11 @@ impl Command {
             Self::Data(command) => command.run(common).await,
             Self::Incidents(command) => command.run(common).await,
             Self::Control(command) => command.run(common).await,
+            Self::Change(command) => command.run(common).await,
+            Self::Evolve(command) => command.run(common).await,
+            Self::Diff(command) => command.run(common).await,
+            Self::Migrate(command) => command.run(common).await,
+            Self::Migration(command) => command.run(common).await,
             Self::Graph(command) => command.run(common).await,
             Self::Export(command) => command.run(common).await,
             Self::FilterKeys(command) => command.run(common).await,

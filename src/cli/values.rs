@@ -27,6 +27,10 @@ pub fn assignment(text: &str) -> Result<(String, String), &'static str> {
 }
 
 impl Assignments {
+    pub fn of(values: Vec<(String, String)>) -> Self {
+        Self { values, file: None }
+    }
+
     pub fn need_types(&self) -> bool {
         !self.values.is_empty()
     }

@@ -13,6 +13,7 @@
 //! ```
 
 mod blobs;
+mod changes;
 mod control;
 mod data;
 mod error;
@@ -36,12 +37,13 @@ pub use crate::model::{
 };
 use crate::model::{EventName, excerpt};
 pub use crate::protocol::{
-    Completed, Context, DelegationInfo, Deployed, DeployedTemplate, EnquiryInfo, HistoryEntry,
-    InstanceInfo, InstanceSummary, Mode, NodeInfo, NodeState, ParameterInfo, Parameters, Session,
-    Settlement, Signal, SignalMessage, SignalSent, Standing, Started, Status, StatusMessage,
-    Suspension, WorkItem,
+    Changed, Completed, Context, Definition, DelegationInfo, Deployed, DeployedTemplate,
+    EnquiryInfo, Evolved, HistoryEntry, InstanceInfo, InstanceSummary, Migration, MigrationItem,
+    Mode, NodeInfo, NodeState, ParameterInfo, Parameters, Reason, Session, Settlement, Signal,
+    SignalMessage, SignalSent, Standing, Started, Status, StatusMessage, Suspension, WorkItem,
 };
 use crate::protocol::{Namespace, Operation, Page, Reply, header};
+pub use changes::{ChangeOptions, MigrationOptions};
 pub use data::DataError;
 pub use error::Error;
 pub use job::{Job, JobError};

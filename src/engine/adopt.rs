@@ -22,7 +22,7 @@ pub struct Target {
     pub withdraw_jobs: bool,
 }
 
-fn not_compliant(reasons: Vec<Reason>) -> Refusal {
+pub fn not_compliant(reasons: Vec<Reason>) -> Refusal {
     let mut message = reasons
         .first()
         .map(|first| first.message.clone())

@@ -3,7 +3,7 @@
 use serde_json::json;
 use uuid::Uuid;
 
-use super::adopt::{CHANGEABLE, Target};
+use super::adopt::{CHANGEABLE, Target, not_compliant};
 use super::compliance::Fitted;
 use super::data::Writes;
 use super::state::Deferred;
@@ -17,8 +17,6 @@ pub enum Migrated {
     Now,
     /// Only the current pass of a loop is in the way. `Effects::deferrals` will tell the rest.
     Later(Vec<Reason>),
-    /// The instance is untouched.
-    No(Vec<Reason>),
 }
 
 fn because(message: impl Into<String>) -> Vec<Reason> {
@@ -55,9 +53,10 @@ impl Run<'_> {
     ) -> Outcome<Migrated> {
         let status = self.instance.status;
         if !CHANGEABLE.contains(&status) {
-            return Ok(Migrated::No(because(format!(
+            return Err(not_compliant(because(format!(
                 "the instance is {status}, so it has no future to change"
-            ))));
+            )))
+            .into());
         }
         let superseded = "a later migration has taken its place";
         let reasons = match self.fit_to(self.view(), target)? {
@@ -67,11 +66,11 @@ impl Run<'_> {
                 return self.advance().map(|()| Migrated::Now);
             }
             Err(reasons) if at_next_pass => reasons,
-            Err(reasons) => return Ok(Migrated::No(reasons)),
+            Err(reasons) => return Err(not_compliant(reasons).into()),
         };
         let loops = self.loops_in_the_way(target)?;
         if loops.is_empty() {
-            return Ok(Migrated::No(reasons));
+            return Err(not_compliant(reasons).into());
         }
         self.give_up_deferred(superseded);
         let details = json!({ "to": target.source.to_string(), "migration": migration });

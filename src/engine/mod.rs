@@ -42,7 +42,7 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-pub use adopt::Target;
+pub use adopt::{Target, not_compliant};
 pub use commands::Command;
 pub use derived::{Derived, Item, WaitRow};
 pub use effects::{Effects, Entry, Letter, Message, UndoRecord};

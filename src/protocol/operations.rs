@@ -112,6 +112,17 @@ macro_rules! with_operations {
             /// Moves an ended instance and its children out of the live tables. They stay readable.
             "instance.archive" ArchiveInstance => Archived, Supervisor, true;
 
+            /// Changes one instance's template, if its past allows that.
+            "instance.change" ChangeInstance => Changed, Supervisor, true;
+            /// The template that an instance runs on, and its own changes.
+            "instance.definition" GetDefinition => Definition, Supervisor, false;
+            /// Derives a new version from another by a list of changes.
+            "template.evolve" Evolve => Evolved, Admin, true;
+            /// Moves the unended instances of one version to another, in the background.
+            "migration.start" StartMigration => MigrationStarted, Supervisor, true;
+            /// How far a migration is, and what became of each instance.
+            "migration.get" GetMigration => Migration, Supervisor, false;
+
             /// Reserves a task and takes it off the others' lists.
             "activity.claim" Claim => Done, Performer, true;
             /// Gives a claimed task back.

@@ -47,6 +47,18 @@ pub struct Version {
 }
 
 impl Version {
+    pub fn new(id: TemplateId, derived_from: Option<TemplateId>, at: Time, by: AgentId) -> Self {
+        Self {
+            id,
+            derived_from,
+            status: TemplateStatus::default(),
+            deployed_at: at,
+            deployed_by: by,
+            archived: false,
+            lock: None,
+        }
+    }
+
     pub fn lock_at(&self, now: Time) -> Option<&TemplateLock> {
         self.lock.as_ref().filter(|lock| now < lock.until)
     }

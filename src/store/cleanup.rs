@@ -11,6 +11,8 @@ pub enum Perishable {
     Records,
     Events,
     Rejections,
+    /// The results of migrations for which nothing waits.
+    Moves,
 }
 
 impl Db {
@@ -29,6 +31,14 @@ impl Db {
             Perishable::Rejections => {
                 "DELETE FROM rejected WHERE at < $1
                  AND number = ANY(ARRAY(SELECT number FROM rejected ORDER BY number LIMIT $2))"
+            }
+            Perishable::Moves => {
+                "WITH old AS (SELECT id FROM moves WHERE at < $1 AND cut_at IS NULL AND waiting = 0
+                              ORDER BY id LIMIT 1),
+                      emptied AS (DELETE FROM moves WHERE id = (TABLE old)
+                                  AND (SELECT true FROM move_results WHERE move = id LIMIT 1) IS NULL)
+                 DELETE FROM move_results
+                 WHERE ctid = ANY(ARRAY(SELECT ctid FROM move_results WHERE move = (TABLE old) LIMIT $2))"
             }
         };
         let deleted = sqlx::query(sql).bind(before.micros()).bind(limit as i64);

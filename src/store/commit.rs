@@ -10,10 +10,11 @@ use sqlx::{Decode, Postgres, Row, Type};
 use uuid::Uuid;
 
 use super::document::{text, write, write_all};
+use super::moves::Turns;
 use super::{CLAIM_MICROS, Db, Document, Key, Listing, Outgoing, Record, Result, Stamp, column};
 use crate::engine::{Entry, Instance, Item, Letter, UndoRecord, WaitRow};
 use crate::model::{InstanceId, Time};
-use crate::protocol::{Mode, Rejected};
+use crate::protocol::{Mode, Reason, Rejected};
 
 /// The most entries in one row of `journal`.
 pub(super) const ENTRIES_PER_ROW: usize = 200;
@@ -56,6 +57,9 @@ pub struct Writes {
     /// Each item before and after.
     pub items: Vec<(Option<Item>, Option<Item>)>,
     pub rejected: Vec<Rejected>,
+    pub turns: Vec<Turns>,
+    /// Migrations that an instance waited for, each with why it did not happen, if it did not.
+    pub deferrals: Vec<(Uuid, InstanceId, Vec<Reason>)>,
     /// Each listing that has changed, before and after.
     pub listings: Vec<(Option<Listing>, Listing)>,
 }
@@ -142,7 +146,10 @@ impl Db {
         self.write_waits(&writes.waits, &writes.ended_waits).await?;
         self.add_rejected(&writes.rejected).await?;
         self.write_items(std::mem::take(&mut writes.items)).await?;
-        self.write_mail(writes, now).await
+        let recipients = self.write_mail(writes, now).await?;
+        self.write_turns(&writes.turns).await?;
+        self.write_deferrals(&writes.deferrals).await?;
+        Ok(recipients)
     }
 
     async fn write_steps(&mut self, writes: &Writes, id: Uuid, now: Time) -> Result {

@@ -6,7 +6,7 @@
 //! 2. `mail`, by recipient and number
 //! 3. `instances`, by id
 //! 4. advisory locks: on a tree of instances, or on event names by their digests
-//! 5. the rows that it writes, idempotency keys among them
+//! 5. the rows that it writes, idempotency keys among them, and those of `moves` last
 //! 6. `revision`
 //!
 //! No statement joins a table that can grow. Planned while that table is empty, as queues often
@@ -27,6 +27,7 @@ mod instances;
 mod leader;
 mod mail;
 mod migrations;
+mod moves;
 mod org;
 mod outbox;
 mod repair;
@@ -53,6 +54,7 @@ pub use document::{Document, digest};
 pub use error::{Error, Result};
 pub use events::{Position, Range, Slot};
 pub use instances::Dated;
+pub use moves::{Move, Slice, Turns};
 pub use outbox::{Outgoing, Receipt, Settled};
 pub use repair::Survey;
 pub use search::{Lead, Listing, Shelf, Sieve};

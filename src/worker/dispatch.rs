@@ -120,7 +120,14 @@ impl<W: Write> Handler<ByWriting> for W {
 
 impl<W: Operation + Work<Output = <W as Operation>::Output>> Handler<InBatch> for W {
     async fn handle(self, worker: &Arc<Worker>, call: &Call) -> Done<Answer> {
-        worker.queue.submit_for(self, call.clone(), W::ACCESS).await
+        let answer = worker
+            .queue
+            .submit_for(self, call.clone(), W::ACCESS)
+            .await?;
+        if W::BRINGS_JOB_KINDS && answer.refusal.is_none() {
+            worker.ensure_job_kinds().await?;
+        }
+        Ok(answer)
     }
 }
 

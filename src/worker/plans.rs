@@ -8,7 +8,7 @@ use super::call::internal;
 use super::txn::Txn;
 use crate::change::restore;
 use crate::engine::{Source, Step};
-use crate::model::{Code, Pins, Plan, Template};
+use crate::model::{Code, Pins, Plan, Template, Types};
 
 /// The cache starts afresh when it holds this many nodes.
 const NODES: usize = 100_000;
@@ -36,13 +36,16 @@ impl Cache {
 }
 
 impl Txn {
-    /// Lays out a template with the types that it is pinned to.
-    pub fn lay_out(&self, template: Template, pins: Pins) -> Plan {
+    pub fn pinned_types(&self, pins: &Pins) -> Types {
         let pinned = pins.types.iter().filter_map(|(name, version)| {
             let kind = self.catalog().all_types.get(&(name.clone(), *version))?;
             Some((name.clone(), kind.clone()))
         });
-        let types = pinned.collect();
+        pinned.collect()
+    }
+
+    pub fn lay_out(&self, template: Template, pins: Pins) -> Plan {
+        let types = self.pinned_types(&pins);
         Plan::new(Arc::new(template), pins, types)
     }
 
@@ -82,9 +85,15 @@ impl Txn {
             }
         };
         for step in &source.steps {
-            let next = self.follow(&plan, &reached, step).await?;
+            let above = reached.clone();
             reached.steps.push(step.clone());
-            plan = self.worker.plans.put(reached.clone(), next);
+            plan = match self.worker.plans.get(&reached) {
+                Some(known) => known,
+                None => {
+                    let next = self.follow(&plan, &above, step).await?;
+                    self.worker.plans.put(reached.clone(), next)
+                }
+            };
         }
         Ok(plan)
     }

@@ -95,7 +95,9 @@ async fn the_demo_finishes_its_orders_and_leaves_nothing_behind() {
     .exits(0)
     .stdout;
     for part in [
-        "20 orders shipped and finished",
+        "1 order given a step of its own",
+        "20 running orders migrated to order@2",
+        "20 orders invoiced and shipped",
         "2 approvals resumed",
         "instance.finished",
         "anabranch dev",

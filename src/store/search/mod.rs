@@ -17,7 +17,7 @@ use uuid::Uuid;
 
 use condition::{Parameter, Side, Translator};
 pub use lead::Lead;
-pub use listing::Listing;
+pub use listing::{Listing, Mark};
 
 use super::{Db, Document, Result, column};
 use crate::engine::Instance;

@@ -35,6 +35,8 @@ pub trait Work: Send + Sync + 'static {
 
     /// Whether it needs a transaction to itself.
     const ALONE: bool = false;
+    /// Whether it may add kinds of job, whose consumers must be there before it is answered.
+    const BRINGS_JOB_KINDS: bool = false;
 
     fn wants(&self, _wants: &mut Wants) {}
 
@@ -165,6 +167,31 @@ impl Batch {
         Ok(Some(output))
     }
 
+    /// As [`Self::run`], but a dry run keeps nothing.
+    pub async fn run_or_try<T>(
+        &mut self,
+        id: InstanceId,
+        caller: &AgentId,
+        dry_run: bool,
+        rule: impl Fn(&mut Run<'_>) -> Outcome<T>,
+    ) -> Done<Option<T>> {
+        if !dry_run {
+            return self.run(id, Some(caller), rule).await;
+        }
+        let Some((instance, plan)) = self.get(id).await? else {
+            return Ok(None);
+        };
+        let attempt = self.txn.satisfy(move |facts| {
+            rule(&mut Run::open(
+                instance.clone(),
+                plan.clone(),
+                facts,
+                Some(caller.clone()),
+            ))
+        });
+        attempt.await.map(Some)
+    }
+
     /// Starts an instance, and returns it as it is once it has to wait.
     pub async fn start(
         &mut self,
@@ -227,6 +254,10 @@ impl Batch {
         writes
             .undone
             .extend(effects.undone.into_iter().map(|number| (id, number)));
+        let deferrals = effects.deferrals.into_iter();
+        writes
+            .deferrals
+            .extend(deferrals.map(|(migration, reasons)| (migration, id, reasons)));
         self.events.extend(effects.returned);
 
         let place = *self.places.entry(id).or_insert(self.changed.len());

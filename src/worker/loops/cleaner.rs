@@ -13,10 +13,11 @@ const AT_ONCE: usize = 2_000;
 const DAY: f64 = 24.0 * 3_600.0;
 
 /// Each kind of row, with the seconds for which it is kept past its time.
-const KEPT: [(Perishable, f64); 3] = [
+const KEPT: [(Perishable, f64); 4] = [
     (Perishable::Records, 7.0 * DAY),
     (Perishable::Events, 0.0),
     (Perishable::Rejections, 30.0 * DAY),
+    (Perishable::Moves, 30.0 * DAY),
 ];
 /// Longer than the stored replies and the status messages that may name one.
 const BLOBS_KEPT: f64 = 8.0 * DAY;

@@ -4,6 +4,7 @@ mod archiver;
 mod auditor;
 mod cleaner;
 pub mod leader;
+pub mod migrator;
 mod mover;
 mod pace;
 mod postman;
@@ -64,6 +65,7 @@ pub fn start(worker: &Arc<Worker>, post: mpsc::UnboundedReceiver<Vec<InstanceId>
     loops.spawn(postman::run(worker.clone(), post));
     loops.spawn(leader::run(worker.clone()));
     spawn(&mut loops, worker, "firing timers", timers::run);
+    spawn(&mut loops, worker, "migrating", migrator::run);
     spawn(&mut loops, worker, "sweeping", sweeper::run);
     spawn(&mut loops, worker, "checking the streams", topology::run);
     spawn(

@@ -1,12 +1,12 @@
 //! Checking templates against what is deployed, and deploying them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use crate::check::check_plan;
+use crate::check::{check_given, check_plan};
 use crate::engine::Source;
 use crate::model::{Code, Id, Links, Pins, Plan, Report, Template, TemplateId, TemplateRef};
-use crate::protocol::{CheckTemplate, Deploy, Deployed, DeployedTemplate, TemplateStatus};
+use crate::protocol::{CheckTemplate, Deploy, Deployed, DeployedTemplate};
 use crate::store::Version;
 use crate::worker::call::{Call, internal};
 use crate::worker::dispatch::{Read, Write};
@@ -56,14 +56,36 @@ impl Txn {
 
     /// Fixes a template's references to their current versions.
     pub async fn link(&mut self, template: &Template, together: &Together) -> Done<(Pins, Links)> {
+        self.relink(template, together, &Pins::default()).await
+    }
+
+    /// As [`Self::link`], but what `kept` pins stays as it is.
+    pub async fn relink(
+        &mut self,
+        template: &Template,
+        together: &Together,
+        kept: &Pins,
+    ) -> Done<(Pins, Links)> {
         let mut pins = Pins::default();
         let mut links = Links {
             types: self.catalog().types.clone(),
             org: Some(self.org().clone()),
             ..Links::default()
         };
+        links.types.extend(self.pinned_types(kept));
         for reference in template.callees() {
-            if let Some((version, callee)) = self.callee(&reference, together).await? {
+            let found = match kept.templates.get(&reference) {
+                Some(&version) => {
+                    let id = TemplateId {
+                        name: reference.name.clone(),
+                        version,
+                    };
+                    let plan = self.plan(&Source::of(id, &reference.path)).await?;
+                    Some((version, plan.template.clone()))
+                }
+                None => self.callee(&reference, together).await?,
+            };
+            if let Some((version, callee)) = found {
                 pins.templates.insert(reference.clone(), version);
                 links.templates.insert(reference, callee);
             }
@@ -86,7 +108,17 @@ pub async fn check(template: Arc<Template>, links: Links) -> Done<Report> {
     Ok(tokio::task::spawn_blocking(check).await.map_err(internal)?)
 }
 
-fn next_version(txn: &Txn, name: &Id) -> u32 {
+/// As [`check`], with the elements in `given` as inputs.
+pub async fn check_laid_out(
+    plan: Arc<Plan>,
+    links: Links,
+    given: BTreeSet<String>,
+) -> Done<Report> {
+    let check = move || check_given(&plan, &links, &given);
+    Ok(tokio::task::spawn_blocking(check).await.map_err(internal)?)
+}
+
+pub fn next_version(txn: &Txn, name: &Id) -> u32 {
     txn.catalog()
         .latest(name)
         .map_or(1, |latest| latest.id.version + 1)
@@ -178,15 +210,8 @@ impl Write for Deploy {
                 created,
             });
             if created {
-                let version = Version {
-                    id,
-                    derived_from: txn.catalog().latest(name).map(|latest| latest.id.clone()),
-                    status: TemplateStatus::default(),
-                    deployed_at: txn.now(),
-                    deployed_by: call.agent.clone(),
-                    archived: false,
-                    lock: None,
-                };
+                let latest = txn.catalog().latest(name).map(|latest| latest.id.clone());
+                let version = Version::new(id, latest, txn.now(), call.agent.clone());
                 txn.db.add_template(&version, &template, &pins).await?;
             }
         }

@@ -3,6 +3,7 @@
 mod activities;
 pub mod archive;
 mod blobs;
+pub mod changes;
 mod commands;
 mod deploy;
 pub mod events;
@@ -10,6 +11,7 @@ mod filters;
 mod governance;
 mod history;
 mod instances;
+mod migrations;
 mod org;
 mod search;
 mod start;

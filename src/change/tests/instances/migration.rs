@@ -5,9 +5,11 @@ use uuid::Uuid;
 
 use crate::engine::tests::{Scenario, template};
 use crate::engine::{Migrated, Target};
+use crate::model::{Code, Refusal};
 use crate::protocol::Mode;
 
-fn migrate(run: &mut Scenario, to: &str, at_next_pass: bool) -> Migrated {
+/// None if it is refused, which must leave it as it was.
+fn migrate(run: &mut Scenario, to: &str, at_next_pass: bool) -> Option<Migrated> {
     let source = run.world.deploy(template(to));
     let plan = run.world.plan_of(&source);
     let (target, before) = (
@@ -21,8 +23,10 @@ fn migrate(run: &mut Scenario, to: &str, at_next_pass: bool) -> Migrated {
     let migrated = run.act(Some("root"), |run| {
         run.migrate(&target, Uuid::nil(), at_next_pass)
     });
-    assert!(!matches!(migrated, Ok(Migrated::No(_))) || *run.row() == before);
-    migrated.unwrap()
+    let is_untouched =
+        |refusal: &Refusal| refusal.code == Code::NotCompliant && *run.row() == before;
+    assert!(migrated.as_ref().err().is_none_or(is_untouched));
+    migrated.ok()
 }
 
 fn looping(first: &str) -> String {
@@ -35,8 +39,11 @@ fn waiting() -> Scenario {
     let mut run = Scenario::start(&looping("a"));
     run.work("j");
     let new = looping("a").replace("id: j, kind: work", "id: k, kind: better");
-    assert!(matches!(migrate(&mut run, &new, false), Migrated::No(_)));
-    assert!(matches!(migrate(&mut run, &new, true), Migrated::Later(_)));
+    assert_eq!(migrate(&mut run, &new, false), None);
+    assert!(matches!(
+        migrate(&mut run, &new, true),
+        Some(Migrated::Later(_))
+    ));
     run.sent();
     run
 }
@@ -47,11 +54,11 @@ fn a_migration_matches_nodes_by_id() {
     run.complete("a", json!({ "x": 1 }));
     run.ok("activity.start b");
     let new = "[{id: p, type: parallel, branches: [{id: one, flow: [n]}, {id: two, flow: [{id: a, writes: [x]}, {id: b, reads: [x]}]}]}]";
-    assert_eq!(migrate(&mut run, new, false), Migrated::Now);
+    assert_eq!(migrate(&mut run, new, false), Some(Migrated::Now));
     assert_eq!((&*run.open(), run.inputs("b")), ("n b", json!({ "x": 1 })));
     assert_eq!(run.info()["template"], "p@2");
     run.ok("instance.abort {propagate: false}");
-    assert!(matches!(migrate(&mut run, new, false), Migrated::No(_)));
+    assert_eq!(migrate(&mut run, new, false), None);
 }
 
 #[test]
@@ -89,12 +96,15 @@ fn the_rest_of_the_instance_must_comply_now_and_at_the_next_pass() {
     let new = looping("first, a").replace("id: j,", "id: k,");
     let mut run = Scenario::start(&looping("a"));
     run.work("j");
-    assert!(matches!(migrate(&mut run, &new, true), Migrated::Later(_)));
+    assert!(matches!(
+        migrate(&mut run, &new, true),
+        Some(Migrated::Later(_))
+    ));
     run.work("a");
     run.complete("b", json!({ "done": false }));
     assert_eq!(run.world.deferrals[0].1[0].node.as_deref(), Some("a"));
     assert_eq!(run.open(), "j");
-    assert!(matches!(migrate(&mut run, &new, true), Migrated::No(_)));
+    assert_eq!(migrate(&mut run, &new, true), None);
 }
 
 #[test]
@@ -104,7 +114,7 @@ fn a_started_call_keeps_the_version_of_its_callee() {
     run.world.deploy(template("{name: child, flow: [a]}"));
     run.launch(template(PARENT), json!({}), Mode::Production)
         .unwrap();
-    assert_eq!(migrate(&mut run, PARENT, false), Migrated::Now);
+    assert_eq!(migrate(&mut run, PARENT, false), Some(Migrated::Now));
     run.world.deploy(template("{name: child, flow: [b]}"));
-    assert!(matches!(migrate(&mut run, PARENT, false), Migrated::No(_)));
+    assert_eq!(migrate(&mut run, PARENT, false), None);
 }

@@ -372,10 +372,10 @@ impl<'a> Replayer<'a> {
                     Fact::Passed
                 }
             }
-            _ if !has_entered => Fact::Entered,
             Kind::Scope { .. } if flows.len() > 1 && rng.u8(..3) == 0 => {
                 Fact::Took(name(rng.usize(1..flows.len())))
             }
+            _ if !has_entered => Fact::Entered,
             _ => return None,
         })
     }

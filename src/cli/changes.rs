@@ -1,0 +1,281 @@
+//! `anabranch change`, `evolve` and `diff`.
+
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use serde_json::{Value, json};
+
+use super::exit::{Exit, Outcome};
+use super::instances::Instance;
+use super::lines::Lines;
+use super::output;
+use super::settings::Common;
+use super::values::{Assignments, assignment};
+use crate::change::diff;
+use crate::client::{ChangeOptions, Client, Code, Error, read};
+use crate::model::{self, Report, Severity, Template, TemplateRef, parse};
+use crate::protocol::{GetTemplate, Reason};
+
+/// A list of operations, and where in their file each one is.
+#[derive(Default)]
+struct ChangeFile {
+    name: String,
+    lines: Option<Lines>,
+    changes: Vec<model::Change>,
+}
+
+impl ChangeFile {
+    fn read(path: &Path, common: &Common) -> Outcome<Self> {
+        let (name, text) = (path.display().to_string(), common.reader().text(path)?);
+        let document = super::input::parse(&text, Some(path));
+        let document = document.map_err(|broken| broken.in_file(path))?;
+        let mut file = Self {
+            name,
+            lines: Some(Lines::of(&text)),
+            changes: Vec::new(),
+        };
+        let list = match document {
+            Value::Array(list) => list,
+            one @ Value::Object(_) if one.get("op").is_some() => vec![one],
+            _ => {
+                let example = "[{op: delete, node: review}]";
+                return Err(Exit::usage(format!(
+                    "{}: expected a list of operations, such as {example}",
+                    file.name
+                )));
+            }
+        };
+        for (index, change) in list.iter().enumerate() {
+            let change = parse::from_value(change).map_err(|refusal| {
+                Exit::usage(format!(
+                    "{}: in operation {index}, {}",
+                    file.place(index),
+                    refusal.message
+                ))
+            });
+            file.changes.push(change?);
+        }
+        Ok(file)
+    }
+
+    fn place(&self, index: usize) -> String {
+        match self
+            .lines
+            .as_ref()
+            .and_then(|lines| lines.find(&format!("[{index}]")))
+        {
+            Some(line) => format!("{}:{line}", self.name),
+            None => self.name.clone(),
+        }
+    }
+
+    /// Spells out all that a refusal has in its details.
+    fn explain(&self, error: Error) -> Exit {
+        let Error::Refused(refusal) = &error else {
+            return error.into();
+        };
+        let mut details = refusal
+            .details
+            .clone()
+            .map(|details| *details)
+            .unwrap_or_default();
+        let listed = |lead: &str, lines: Vec<String>| {
+            format!("{}: {lead}\n  {}", refusal.code, lines.join("\n  "))
+        };
+        let message = match (refusal.code, details["index"].as_u64()) {
+            (_, Some(index)) => Some(format!("{}: {refusal}", self.place(index as usize))),
+            (Code::NotCompliant, _) => {
+                read::<Vec<Reason>>(details["reasons"].take())
+                    .ok()
+                    .map(|reasons| {
+                        let reasons = reasons.into_iter().map(|reason| reason.message);
+                        listed("the instance cannot take this change", reasons.collect())
+                    })
+            }
+            (Code::CheckFailed, _) => read(details).ok().map(|report| {
+                listed(
+                    "the changed template fails the checker",
+                    findings(report, Severity::Error),
+                )
+            }),
+            _ => None,
+        };
+        let mut exit = Exit::from(error);
+        exit.message = message.unwrap_or(exit.message);
+        exit
+    }
+}
+
+fn findings(report: Report, severity: Severity) -> Vec<String> {
+    let wanted = report
+        .findings
+        .into_iter()
+        .filter(|one| one.severity == severity);
+    wanted
+        .map(|one| format!("{}: {}", one.code, one.message))
+        .collect()
+}
+
+fn print_differences(old: &Template, new: &Template) -> Outcome {
+    diff(old, new).iter().try_for_each(output::say)
+}
+
+fn print_warnings(report: Report) {
+    for warning in findings(report, Severity::Warning) {
+        output::note(format!("warning: {warning}"));
+    }
+}
+
+async fn deployed(client: &Client, template: TemplateRef) -> Outcome<Template> {
+    let found = client.request(&GetTemplate { template }).await?;
+    Ok(read(found.definition.unwrap_or_default())?)
+}
+
+#[derive(Args)]
+pub struct Change {
+    #[command(flatten)]
+    instance: Instance,
+
+    /// A JSON or YAML list of operations; `-` is the standard input
+    #[arg(required_unless_present = "values")]
+    file: Option<PathBuf>,
+
+    /// Write a value, for every node that has not started; may be repeated
+    #[arg(long = "set", value_name = "NAME=VALUE", value_parser = assignment)]
+    values: Vec<(String, String)>,
+
+    /// Only find out whether the instance can take the change
+    #[arg(long, short = 'n')]
+    dry_run: bool,
+
+    /// Take back the published jobs that are in the way
+    #[arg(long)]
+    withdraw_jobs: bool,
+
+    /// Refuse unless this is the number of its latest history entry
+    #[arg(long, value_name = "SEQ")]
+    if_seq: Option<u64>,
+}
+
+impl Change {
+    pub async fn run(self, common: &Common) -> Outcome {
+        let file = self.file.map(|path| ChangeFile::read(&path, common));
+        let (file, client) = (
+            file.transpose()?.unwrap_or_default(),
+            common.client().await?,
+        );
+        let id = self.instance.find(&client).await?;
+        let old: Template = read(client.definition(id).await?.definition)?;
+        let type_of = |wanted: &str| {
+            let declared = file.changes.iter().rev().find_map(|change| match change {
+                model::Change::AddData { name, element }
+                | model::Change::UpdateData { name, element }
+                    if name == wanted =>
+                {
+                    Some(element)
+                }
+                _ => None,
+            });
+            Some(declared.or(old.data.get(wanted))?.type_name.as_str())
+        };
+        let options = ChangeOptions {
+            values: Assignments::of(self.values)
+                .read(common, &client, type_of)
+                .await?,
+            dry_run: self.dry_run,
+            withdraw_jobs: self.withdraw_jobs,
+            if_seq: self.if_seq,
+        };
+        let changed = common
+            .keyed(&client)?
+            .change(id, &file.changes, &options)
+            .await;
+        let changed = changed.map_err(|error| file.explain(error))?;
+        if common.json {
+            return output::json(&changed);
+        }
+        print_warnings(changed.report);
+        print_differences(&old, &read(changed.definition)?)?;
+        for (name, value) in &options.values {
+            output::say(format!("= {name}: {}", output::value(value)))?;
+        }
+        output::say(match self.dry_run {
+            true => format!(
+                "The instance can take this change. Nothing was changed; `--if-seq {}` applies it only as things are now.",
+                changed.seq
+            ),
+            false => "changed".to_owned(),
+        })
+    }
+}
+
+#[derive(Args)]
+pub struct Evolve {
+    /// The version to derive from: `order`, or one such as `order@2`
+    template: TemplateRef,
+
+    /// A JSON or YAML list of operations; `-` is the standard input
+    file: PathBuf,
+}
+
+impl Evolve {
+    pub async fn run(self, common: &Common) -> Outcome {
+        let file = ChangeFile::read(&self.file, common)?;
+        let client = common.keyed(&common.client().await?)?;
+        let evolved = client
+            .evolve(&self.template.to_string(), &file.changes)
+            .await;
+        let evolved = evolved.map_err(|error| file.explain(error))?;
+        if common.json {
+            return output::json(&evolved);
+        }
+        print_warnings(evolved.report);
+        output::say(format!("{} deployed", evolved.id))
+    }
+}
+
+#[derive(Args)]
+pub struct Diff {
+    /// Alone, an instance's id or key, to compare with its version. Else a version or a template file
+    old: String,
+
+    /// A version such as `order@2`, or a template file
+    new: Option<String>,
+}
+
+/// A template's name has no dot, so a word with one is a file.
+async fn version_or_file(word: &str, common: &Common) -> Outcome<Template> {
+    match word.parse() {
+        Ok(reference) if word != "-" => deployed(&common.client().await?, reference).await,
+        _ => parse::from_value(&common.reader().document(Path::new(word))?)
+            .map_err(|refusal| Exit::usage(format!("{word}: {}", refusal.message))),
+    }
+}
+
+impl Diff {
+    pub async fn run(self, common: &Common) -> Outcome {
+        let (old, new) = match &self.new {
+            Some(new) => (
+                version_or_file(&self.old, common).await?,
+                version_or_file(new, common).await?,
+            ),
+            None => {
+                let client = common.client().await?;
+                let own = client
+                    .definition(Instance::named(&self.old).find(&client).await?)
+                    .await?;
+                (
+                    deployed(&client, read(own.template.into())?).await?,
+                    read(own.definition)?,
+                )
+            }
+        };
+        if common.json {
+            return output::json(&json!(diff(&old, &new)));
+        }
+        if diff(&old, &new).is_empty() {
+            output::note("No differences.");
+        }
+        print_differences(&old, &new)
+    }
+}

@@ -1,0 +1,112 @@
+//! The commands that change and migrate, and the manual's page about them.
+
+use crate::support::*;
+
+/// Splits at spaces, but not between single quotes.
+fn words(line: &str) -> Vec<String> {
+    let pieces = line.split('\'').enumerate();
+    let words = pieces.flat_map(|(number, piece)| match number % 2 {
+        0 => piece.split_whitespace().collect(),
+        _ => vec![piece],
+    });
+    words
+        .map(|word| {
+            word.strip_prefix("examples/")
+                .map_or(word.to_owned(), example)
+        })
+        .collect()
+}
+
+#[tokio::test]
+async fn the_manuals_commands_print_what_it_shows() {
+    let engine = Engine::start().await;
+    let blocks = include_str!("../../docs/changes.md")
+        .split("```console\n")
+        .skip(1);
+    let sessions = blocks.map(|block| block.split("```").next().unwrap());
+    let commands: Vec<_> = sessions
+        .flat_map(|session| session.split("$ anabranch ").skip(1))
+        .collect();
+    assert!(commands.len() > 10);
+    for command in commands {
+        let (line, shown) = command.split_once('\n').unwrap();
+        let words = words(line);
+        let output = engine
+            .cli(&words.iter().map(String::as_str).collect::<Vec<_>>())
+            .await;
+        let is_refused = shown.contains("error:") || shown.contains("1 refused");
+        let output = output.exits(is_refused.into());
+        let printed = output.stdout + &output.stderr;
+        for expected in shown.lines() {
+            assert!(
+                printed.lines().any(|line| line == expected),
+                "{line}:\n{printed}"
+            );
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_faulty_operation_is_named_by_its_line() {
+    let engine = Engine::with(template(&["x integer"], [task("a")])).await;
+    let (id, folder) = (engine.launch(json!({})).await, Folder::default());
+    for (second, code, said) in [
+        ("{op: delete, nod: a}", 2, "c.yaml:3: in operation 1"),
+        ("{op: delete, node: b}", 1, "c.yaml:3: invalid_request"),
+        (
+            "{op: update, node: a, set: {reads: [x]}}",
+            1,
+            "\n  unsupplied_read: `a` reads `x`",
+        ),
+    ] {
+        let text = format!(
+            "\u{feff}# Two.\r\n- {{op: update, node: a, set: {{title: T}}}}\r\n- {second}\r\n"
+        );
+        let output = engine
+            .cli(&["change", &id, &folder.file("c.yaml", text)])
+            .await;
+        assert_says(&output.exits(code).stderr, said);
+    }
+    let file = folder.file("c.yaml", "{op: update, node: a, set: {reads: [x]}}");
+    engine
+        .cli(&["change", &id, &file, "--set", "x=5"])
+        .await
+        .exits(0);
+    assert_eq!(
+        engine.by("clerk-1").begin(&id, "a").await["inputs"],
+        json!({ "x": 5 })
+    );
+}
+
+#[tokio::test]
+async fn refusals_are_grouped_by_reason() {
+    let engine = Engine::with(template(&[], [job("j")])).await;
+    for _ in 0..5 {
+        engine.launch(json!({})).await;
+    }
+    engine.deploy(template(&[], [task("a")])).await;
+    let report = engine
+        .cli(&["migrate", "p@1", "p", "--json"])
+        .await
+        .exits(1)
+        .json();
+    assert_has(
+        &report,
+        json!({ "refused": 5, "reasons": [{ "node": "j", "count": 5 }] }),
+    );
+    let id = text(&report["migration"]);
+    assert_says(
+        &engine.cli(&["migration", id]).await.exits(1).stdout,
+        "  and 2 more",
+    );
+    assert_eq!(
+        engine
+            .cli(&["migration", id, "--ids"])
+            .await
+            .exits(0)
+            .stdout
+            .lines()
+            .count(),
+        5
+    );
+}
