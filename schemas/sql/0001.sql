@@ -72,6 +72,7 @@ CREATE TABLE instances (
 CREATE UNIQUE INDEX instances_reserves ON instances (reserves) WHERE reserves IS NOT NULL;
 CREATE INDEX instances_parent ON instances (parent, id) WHERE parent IS NOT NULL;
 CREATE INDEX instances_due ON instances (due) WHERE due IS NOT NULL;
+CREATE INDEX instances_incidents ON instances (incidents) WHERE incidents <> 0;
 
 -- History and data versions: the entries of one commit, up to and including number `last`.
 CREATE TABLE journal (

@@ -3,6 +3,7 @@
 mod incoming;
 mod service;
 mod streams;
+mod survey;
 
 use std::time::Duration;
 

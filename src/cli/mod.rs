@@ -14,6 +14,7 @@ mod incidents;
 mod input;
 mod instances;
 mod lines;
+mod logs;
 mod migrate;
 mod output;
 mod publish;

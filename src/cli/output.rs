@@ -102,7 +102,7 @@ fn lines(text: &str) -> String {
 }
 
 /// Escapes control characters, and those that reorder the text around them.
-fn line(text: &str) -> String {
+pub fn line(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
     for c in text.chars() {
         match c {

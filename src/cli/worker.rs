@@ -1,15 +1,14 @@
 //! `anabranch worker`, and what `dev` shares with it: options, logs and signals.
 
-use std::io::IsTerminal;
 use std::pin::pin;
 use std::time::Duration;
 
 use clap::{Args, ValueEnum};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio_util::sync::CancellationToken;
-use tracing_subscriber::EnvFilter;
 
 use super::exit::{Exit, Outcome};
+use super::logs;
 use super::settings::Common;
 use crate::client::{LOCAL_NATS, Period};
 use crate::worker::{self, Auth, Settings};
@@ -80,6 +79,19 @@ pub struct Options {
         default_value = "warn,anabranch=info"
     )]
     log: String,
+
+    /// How each line of the log is written
+    #[arg(
+        long,
+        env = "ANABRANCH_LOG_FORMAT",
+        value_name = "FORMAT",
+        default_value = "text"
+    )]
+    log_format: logs::Format,
+
+    /// Serve /healthz, /readyz and /metrics here, such as 127.0.0.1:9464 [default: nowhere]
+    #[arg(long, env = "ANABRANCH_HTTP_ADDR", value_name = "ADDRESS")]
+    http_addr: Option<String>,
 }
 
 impl Options {
@@ -94,21 +106,12 @@ impl Options {
         settings.inbox_prefixes = trimmed(&self.inbox_prefixes);
         settings.replicas = self.replicas.into();
         settings.retention.clone_from(&self.retention);
+        settings.http_addr = self.http_addr.clone().filter(|address| !address.is_empty());
         settings
     }
 
     pub fn start_logging(&self) -> Outcome {
-        let filter = EnvFilter::try_new(&self.log).map_err(|error| {
-            Exit::usage(format!(
-                "expected a log filter such as `info`, but: {error}"
-            ))
-        })?;
-        let logs = tracing_subscriber::fmt()
-            .with_env_filter(filter)
-            .with_writer(std::io::stderr);
-        logs.with_ansi(std::io::stderr().is_terminal())
-            .try_init()
-            .map_err(Exit::failed)
+        logs::start(&self.log, self.log_format)
     }
 }
 

@@ -35,6 +35,7 @@ mod search;
 mod settlement;
 #[cfg(test)]
 mod tests;
+mod watch;
 mod worklists;
 
 use std::time::Duration;
@@ -42,6 +43,7 @@ use std::time::Duration;
 use sqlx::pool::PoolConnection;
 use sqlx::postgres::{PgConnectOptions, PgPoolOptions};
 use sqlx::{ConnectOptions, PgConnection, PgPool, Postgres, Transaction};
+use tokio::sync::watch::Sender;
 use uuid::Uuid;
 
 pub use amendments::Sealed;
@@ -62,13 +64,16 @@ pub use worklists::{News, Place, Subscription};
 
 use crate::protocol::Namespace;
 
+/// In the pool. The watch has one more.
 pub const CONNECTIONS: u32 = 10;
 
 /// How long another worker leaves a timer, a letter or a message to the one that has it in hand.
 const CLAIM_MICROS: i64 = 5_000_000;
 
 pub struct Store {
-    pool: PgPool,
+    /// The watch replaces it when it loses Postgres.
+    pool: Sender<PgPool>,
+    is_up: Sender<bool>,
     namespace: Namespace,
 }
 
@@ -86,12 +91,20 @@ enum Link {
     Open(Transaction<'static, Postgres>),
 }
 
+fn pool(options: PgConnectOptions) -> PgPool {
+    PgPoolOptions::new()
+        .max_connections(CONNECTIONS)
+        .acquire_timeout(Duration::from_secs(3))
+        .acquire_slow_threshold(Duration::from_secs(3))
+        .test_before_acquire(false)
+        .connect_lazy_with(options)
+}
+
 impl Store {
     /// Connects only when it is first used.
     pub fn new(url: &str, namespace: &Namespace) -> Result<Self> {
         let options: PgConnectOptions = url.parse()?;
         let options = options
-            .application_name("anabranch")
             .statement_cache_capacity(256)
             .disable_statement_logging()
             .options([
@@ -105,18 +118,15 @@ impl Store {
                 ("plan_cache_mode", "force_generic_plan"),
                 ("jit", "off"),
                 ("default_transaction_isolation", "read committed"),
-                // Frees the locks of a worker that has frozen.
+                // Frees the locks of a frozen worker that the watch has not dealt with.
                 ("idle_in_transaction_session_timeout", "10s"),
                 ("client_min_messages", "warning"),
             ]);
-        let pool = PgPoolOptions::new()
-            .max_connections(CONNECTIONS)
-            .acquire_timeout(Duration::from_secs(3))
-            .acquire_slow_threshold(Duration::from_secs(3))
-            .test_before_acquire(false)
-            .connect_lazy_with(options);
-        let namespace = namespace.clone();
-        Ok(Self { pool, namespace })
+        Ok(Self {
+            pool: Sender::new(pool(watch::named(options, namespace))),
+            is_up: Sender::new(true),
+            namespace: namespace.clone(),
+        })
     }
 
     fn db(&self, link: Link) -> Db {
@@ -130,21 +140,21 @@ impl Store {
 
     /// Each statement commits by itself.
     pub async fn plain(&self) -> Result<Db> {
-        Ok(self.db(Link::Plain(self.pool.acquire().await?)))
+        Ok(self.db(Link::Plain(self.pool().acquire().await?)))
     }
 
     pub async fn begin(&self) -> Result<Db> {
-        Ok(self.db(Link::Open(self.pool.begin().await?)))
+        Ok(self.db(Link::Open(self.pool().begin().await?)))
     }
 
     /// Every statement sees the database as the first one did.
     pub async fn snapshot(&self) -> Result<Db> {
         let begin = "BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY";
-        Ok(self.db(Link::Open(self.pool.begin_with(begin).await?)))
+        Ok(self.db(Link::Open(self.pool().begin_with(begin).await?)))
     }
 
     pub async fn close(&self) {
-        self.pool.close().await;
+        self.pool().close().await;
     }
 }
 

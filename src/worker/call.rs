@@ -165,6 +165,7 @@ impl Trouble {
         match self {
             Self::Refused(refusal) => refusal,
             Self::Store(store::Error::Broken(cause)) => internal(cause),
+            Self::Setting(cause) => internal(cause),
             Self::Store(error) => {
                 tracing::warn!("{error}");
                 unavailable("the database is away or busy")

@@ -11,6 +11,7 @@ use tokio::sync::SemaphorePermit;
 use super::batch::{Refuse, Work};
 use super::call::{Answer, Call, arguments, internal, unavailable};
 use super::retry::Tries;
+use super::telemetry::About;
 use super::txn::Txn;
 use super::{Done, Trouble, Worker};
 use crate::bus::Incoming;
@@ -76,7 +77,7 @@ impl<R: Read> Handler<ByReading> for R {
                 admit(R::ACCESS, txn.org(), call)?;
                 self.read(&mut txn, call).await
             };
-            match attempt.await {
+            match worker.store.guard(attempt).await {
                 Err(trouble) if tries.again(&trouble).await => {}
                 outcome => return Ok(Answer::of(Ok(outcome?))),
             }
@@ -108,12 +109,12 @@ impl<W: Write> Handler<ByWriting> for W {
     async fn handle(self, worker: &Arc<Worker>, call: &Call) -> Done<Answer> {
         let (_desk, mut tries) = (worker.desk().await?, Tries::new());
         let answer = loop {
-            match write(&self, worker, call).await {
+            match worker.store.guard(write(&self, worker, call)).await {
                 Err(trouble) if tries.again(&trouble).await => {}
                 outcome => break outcome?,
             }
         };
-        self.follow_up(worker).await?;
+        worker.store.guard(self.follow_up(worker)).await?;
         Ok(answer)
     }
 }
@@ -125,7 +126,7 @@ impl<W: Operation + Work<Output = <W as Operation>::Output>> Handler<InBatch> fo
             .submit_for(self, call.clone(), W::ACCESS)
             .await?;
         if W::BRINGS_JOB_KINDS && answer.refusal.is_none() {
-            worker.ensure_job_kinds().await?;
+            worker.store.guard(worker.ensure_job_kinds()).await?;
         }
         Ok(answer)
     }
@@ -145,6 +146,7 @@ fn identify(
     writes: bool,
 ) -> Result<(), Refusal> {
     call.agent = worker.settings.auth.caller(message)?;
+    About::caller(&call.agent);
     if writes || message.origin.is_some() {
         call.key = Call::key_of(message, &call.agent)?;
     }
@@ -201,12 +203,20 @@ macro_rules! dispatch {
             };
             handler.await
         }
+
+        /// An operation's name, as one of a fixed few.
+        pub fn known(name: &str) -> &'static str {
+            match name {
+                $($name => $name,)*
+                _ => "unknown",
+            }
+        }
     };
 }
 with_operations!(dispatch);
 
 /// A `traceparent` is short and plain. Anything else is not passed on.
-fn trace(message: &Incoming) -> Option<String> {
+pub fn trace(message: &Incoming) -> Option<String> {
     let is_plain = |text: &&str| {
         text.len() <= 200 && text.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-')
     };

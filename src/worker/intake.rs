@@ -1,12 +1,14 @@
 //! Takes requests and commands from NATS, as many as the worker can hold, and sends the answers.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use super::call::{Answer, unavailable};
+use super::telemetry::{self, About};
 use super::{Done, Worker, dispatch, fit, loops};
 use crate::bus::Incoming;
 use crate::model::{Code, excerpt};
@@ -24,7 +26,7 @@ fn weight(message: &Incoming) -> u32 {
 /// Returns after `shutdown`, once all that the worker was sent is among its tasks.
 pub async fn serve(worker: &Arc<Worker>, shutdown: &CancellationToken) -> Done {
     let places = Arc::new(Semaphore::new(COMMANDS));
-    let commands = loops::forever("taking commands", || commands(worker, &places));
+    let commands = loops::forever(worker, "taking commands", || commands(worker, &places));
     tokio::join!(
         requests(worker, shutdown),
         shutdown.run_until_cancelled(commands)
@@ -35,11 +37,13 @@ pub async fn serve(worker: &Arc<Worker>, shutdown: &CancellationToken) -> Done {
 async fn requests(worker: &Arc<Worker>, shutdown: &CancellationToken) -> Done {
     let places = Arc::new(Semaphore::new(REQUESTS));
     let (mut requests, mut is_open) = (worker.bus.requests().await?, true);
+    worker.is_open.store(true, Relaxed);
     let mut stop = std::pin::pin!(shutdown.cancelled());
     loop {
         let message = tokio::select! {
             () = &mut stop, if is_open => {
                 is_open = false;
+                worker.is_open.store(false, Relaxed);
                 requests.close().await;
                 continue;
             }
@@ -59,7 +63,9 @@ async fn requests(worker: &Arc<Worker>, shutdown: &CancellationToken) -> Done {
             );
             continue;
         }
+        let began = Instant::now();
         let Ok(place) = places.clone().try_acquire_many_owned(weight(&message)) else {
+            worker.metrics.shed(dispatch::known(message.name()));
             reply(
                 worker,
                 inbox,
@@ -70,8 +76,7 @@ async fn requests(worker: &Arc<Worker>, shutdown: &CancellationToken) -> Done {
         };
         let own = worker.clone();
         worker.tasks.spawn(async move {
-            let began = Instant::now();
-            let answer = dispatch::answer(&own, &message).await;
+            let answer = answer(&own, &Arc::new(message), began).await;
             own.tally.add(began.elapsed(), answer.refusal.is_some());
             reply(&own, inbox, answer).await;
             drop(place);
@@ -83,10 +88,11 @@ async fn commands(worker: &Arc<Worker>, places: &Arc<Semaphore>) -> Done {
     let mut feed = worker.bus.commands().await?;
     loop {
         for (message, pulled) in feed.next().await? {
+            let (message, began) = (Arc::new(message), Instant::now());
             let place = places.clone().acquire_many_owned(weight(&message)).await;
             let own = worker.clone();
             worker.tasks.spawn(async move {
-                let answer = dispatch::answer(&own, &message).await;
+                let answer = answer(&own, &message, began).await;
                 if answer.code() == Some(Code::Unavailable) {
                     return pulled.later().await;
                 }
@@ -99,6 +105,15 @@ async fn commands(worker: &Arc<Worker>, places: &Arc<Semaphore>) -> Done {
             });
         }
     }
+}
+
+async fn answer(worker: &Arc<Worker>, message: &Arc<Incoming>, began: Instant) -> Answer {
+    let answer = async {
+        let answer = dispatch::answer(worker, message).await;
+        telemetry::answered(worker, message, began, answer.code());
+        answer
+    };
+    About::of(message.clone()).during(answer).await
 }
 
 async fn reply(worker: &Worker, inbox: Option<String>, answer: Answer) {

@@ -13,10 +13,12 @@ mod outbox;
 mod plans;
 mod retry;
 mod settings;
+mod telemetry;
 mod txn;
 mod worklist;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use tokio::sync::{Notify, Semaphore, mpsc};
 use tokio::task::JoinSet;
@@ -26,6 +28,7 @@ use uuid::Uuid;
 
 pub use auth::Auth;
 pub use settings::Settings;
+pub use telemetry::About;
 
 use crate::bus::{self, Bus, Tally};
 use crate::model::{InstanceId, Refusal, Time};
@@ -47,6 +50,9 @@ pub enum Trouble {
     Store(#[from] store::Error),
     #[error(transparent)]
     Bus(#[from] bus::Error),
+    /// A worker cannot start as it is set up.
+    #[error("{0}")]
+    Setting(String),
 }
 
 type Done<T = ()> = Result<T, Trouble>;
@@ -64,6 +70,9 @@ struct Worker {
     queue: Queue,
     desks: Semaphore,
     tally: Tally,
+    metrics: telemetry::Metrics,
+    /// Whether it takes requests.
+    is_open: AtomicBool,
     /// Requests in hand, and messages that wait for a stream's answer.
     tasks: TaskTracker,
     settled: mpsc::UnboundedSender<Settled>,
@@ -75,6 +84,7 @@ struct Worker {
 
 /// Runs a worker until `shutdown`, and then until it has finished what it holds.
 pub async fn run(settings: Settings, shutdown: CancellationToken) -> Done {
+    let front = telemetry::Front::open(settings.http_addr.as_deref()).await?;
     let Some(connected) = shutdown.run_until_cancelled(connect(&settings)).await else {
         return Ok(());
     };
@@ -99,11 +109,16 @@ pub async fn run(settings: Settings, shutdown: CancellationToken) -> Done {
         queue: Queue::new(),
         desks: Semaphore::new(DESKS),
         tally: Tally::default(),
+        metrics: telemetry::Metrics::default(),
+        is_open: AtomicBool::new(false),
         tasks: TaskTracker::new(),
         settled,
         post,
         alarm: Notify::new(),
     });
+
+    front.show(&worker);
+    let watch = loops::watch::start(&worker)?;
 
     let drained = CancellationToken::new();
     let mut committers = JoinSet::new();
@@ -128,6 +143,7 @@ pub async fn run(settings: Settings, shutdown: CancellationToken) -> Done {
     let _ = settler.await;
     loops::leader::resign(&worker).await;
     worker.bus.flush().await;
+    drop(watch);
     worker.store.close().await;
     served
 }

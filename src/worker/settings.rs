@@ -19,6 +19,8 @@ pub struct Settings {
     pub replicas: usize,
     /// How long ended instances stay in the live tables. Without it, for ever.
     pub retention: Option<Period>,
+    /// Where probes and metrics are served.
+    pub http_addr: Option<String>,
 }
 
 impl Settings {
@@ -32,6 +34,7 @@ impl Settings {
             inbox_prefixes: vec!["_".to_owned()],
             replicas: 1,
             retention: None,
+            http_addr: None,
         }
     }
 

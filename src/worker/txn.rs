@@ -9,7 +9,7 @@ use uuid::Uuid;
 
 use super::call::internal;
 use super::directory::{Catalog, Directory};
-use super::{Done, Trouble, Worker, loops};
+use super::{About, Done, Trouble, Worker, loops};
 use crate::engine::{Instance, Lineage, Need, Outcome, Run, Source, Stop, UndoRecord, World};
 use crate::model::{AgentId, InstanceId, Org, Plan, Refusal, TemplateRef, Time};
 use crate::protocol::{Access, Status};
@@ -258,6 +258,7 @@ impl Txn {
         access: Access,
     ) -> Done<Instance> {
         let instance = self.db.instance(id).await?.ok_or_else(|| id.not_found())?;
+        About::instance(&instance);
         self.view(&instance, agent, |run| run.authorise(access))
             .await?;
         Ok(instance)

@@ -37,6 +37,7 @@ mod search;
 mod settlement;
 mod signals;
 mod statuses;
+mod telemetry;
 mod templates;
 mod timers;
 mod types;

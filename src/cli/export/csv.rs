@@ -31,13 +31,19 @@ fn is_convertible(text: &str) -> bool {
             && lower.split(|c: char| !c.is_alphabetic()).all(is_date_word))
 }
 
+/// A text as a spreadsheet leaves it alone.
+pub fn as_cell(text: &str) -> String {
+    let mark = if is_convertible(text) { "'" } else { "" };
+    format!("{mark}{text}")
+}
+
 impl Csv {
     fn text(&self, text: Option<&str>) -> String {
         let text = text.unwrap_or_default();
-        if !self.raw && is_convertible(text) {
-            format!("'{text}")
-        } else {
+        if self.raw {
             text.to_owned()
+        } else {
+            as_cell(text)
         }
     }
 }

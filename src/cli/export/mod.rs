@@ -13,6 +13,8 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
 
+pub use self::csv::as_cell;
+
 use super::exit::{Exit, Outcome};
 use super::output;
 use super::search::{Selection, passing};

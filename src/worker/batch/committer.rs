@@ -3,7 +3,7 @@
 
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
 use tokio_util::sync::CancellationToken;
@@ -14,10 +14,14 @@ use super::{Batch, Hints, Wants};
 use crate::store::Error;
 use crate::worker::call::{Answer, rejected};
 use crate::worker::retry::Tries;
-use crate::worker::{Done, Trouble, Worker, dispatch, loops, outbox};
+use crate::worker::{Done, Trouble, Worker, dispatch, loops, outbox, telemetry};
 
 /// After this long, the database counts as away.
 const PATIENCE: Duration = Duration::from_secs(60);
+/// A batch takes no further job once it has this many bytes of requests, replies and messages, or
+/// has spent this long on its rules.
+const BYTES: usize = 4 * 1024 * 1024;
+const TIME: Duration = Duration::from_millis(500);
 
 /// Runs until `drained`, and the queue is empty.
 pub async fn commit(worker: Arc<Worker>, drained: CancellationToken) {
@@ -34,6 +38,8 @@ pub async fn commit(worker: Arc<Worker>, drained: CancellationToken) {
         while let Some(mut jobs) = batches.pop() {
             match persist(&worker, &jobs).await {
                 Ok(answers) => {
+                    let rest = jobs.split_off(answers.len());
+                    batches.extend((!rest.is_empty()).then_some(rest));
                     for (job, answer) in jobs.into_iter().zip(answers) {
                         let _ = job.done.send(Ok(answer));
                     }
@@ -46,7 +52,7 @@ pub async fn commit(worker: Arc<Worker>, drained: CancellationToken) {
                     batches.push(jobs);
                 }
                 Err(trouble) => {
-                    let refusal = trouble.into_refusal();
+                    let refusal = jobs[0].about.during(async { trouble.into_refusal() }).await;
                     for job in jobs {
                         let _ = job.done.send(Err(refusal.clone().into()));
                     }
@@ -60,17 +66,20 @@ async fn persist(worker: &Arc<Worker>, jobs: &[Job]) -> Done<Vec<Answer>> {
     let (mut tries, mut hints) = (Tries::new(), Hints::default());
     loop {
         let attempt = AssertUnwindSafe(attempt(worker, jobs, &mut hints)).catch_unwind();
-        match tokio::time::timeout(PATIENCE, attempt).await {
-            Ok(Ok(Err(trouble))) if tries.again(&trouble).await => {}
-            Ok(Ok(outcome)) => return outcome,
-            Ok(Err(_)) => return Err(Error::Broken("a batch broke down".to_owned()).into()),
+        let attempt = attempt.map(|outcome| {
+            outcome.unwrap_or_else(|_| Err(Error::Broken("a batch broke down".to_owned()).into()))
+        });
+        match tokio::time::timeout(PATIENCE, worker.store.guard(attempt)).await {
+            Ok(Err(trouble)) if tries.again(&trouble).await => {}
+            Ok(outcome) => return outcome,
             Err(_) => return Err(Error::Unsure("the database does not answer".to_owned()).into()),
         }
     }
 }
 
+/// Answers the first job, and as many of the next as fit.
 async fn attempt(worker: &Arc<Worker>, jobs: &[Job], hints: &mut Hints) -> Done<Vec<Answer>> {
-    let mut wants = Wants::default();
+    let (mut wants, began) = (Wants::default(), Instant::now());
     wants.rows.instances.clone_from(&hints.instances);
     for job in jobs {
         job.work.add_wants(&mut wants);
@@ -78,8 +87,19 @@ async fn attempt(worker: &Arc<Worker>, jobs: &[Job], hints: &mut Hints) -> Done<
     }
     let mut batch = Batch::open(worker, wants).await?;
     let mut answers = Vec::with_capacity(jobs.len());
+    let (mut bytes, deadline) = (0, Instant::now() + TIME);
     for job in jobs {
-        answers.push(apply(&mut batch, job).await?);
+        let known = batch.writes.messages.len();
+        let answer = job.about.during(apply(&mut batch, job)).await?;
+        let messages = batch.writes.messages[known..].iter();
+        bytes += messages
+            .map(|message| message.body.get().len())
+            .sum::<usize>();
+        bytes += job.about.bytes() + answer.body.len();
+        answers.push(answer);
+        if bytes >= BYTES || Instant::now() >= deadline {
+            break;
+        }
     }
     batch.match_events(hints).await?;
     batch.close();
@@ -93,6 +113,10 @@ async fn attempt(worker: &Arc<Worker>, jobs: &[Job], hints: &mut Hints) -> Done<
     let (id, now) = (Uuid::now_v7(), txn.now());
     unread.extend(txn.db.write(&mut writes, id, now).await?);
     txn.commit().await?;
+    worker.metrics.batch(answers.len(), began.elapsed());
+    for (instance, _, entries) in &writes.instances {
+        telemetry::committed(worker, instance, entries);
+    }
 
     outbox::send(worker, id, writes.messages).await;
     if !unread.is_empty() {

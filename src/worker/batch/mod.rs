@@ -19,7 +19,7 @@ pub use wake::Wake;
 
 use super::call::{Call, internal};
 use super::txn::Txn;
-use super::{Done, Trouble, Worker, outbox};
+use super::{About, Done, Trouble, Worker, outbox};
 use crate::engine::{
     Birth, Command, Derived, Effects, Entry, Event, Instance, Item, Letter, Outcome, Run, WaitRow,
 };
@@ -131,8 +131,10 @@ impl Batch {
 
     /// A locked instance as it is now. None if there is no such instance.
     pub async fn get(&mut self, id: InstanceId) -> Done<Option<(Instance, Arc<Plan>)>> {
+        About::id(id);
         if let Some(&place) = self.places.get(&id) {
             let Changed { instance, plan, .. } = &self.changed[place];
+            About::instance(instance);
             return Ok(Some((instance.clone(), plan.clone())));
         }
         let Some(document) = self.locked.get(&id) else {
@@ -141,6 +143,7 @@ impl Batch {
         let instance = document
             .read()
             .map_err(|error| internal(format!("instance {id}: {error}")))?;
+        About::instance(&instance);
         let plan = self.txn.plan(&instance.source).await?;
         Ok(Some((instance, plan)))
     }
@@ -215,6 +218,13 @@ impl Batch {
         effects: Effects,
         (stored, listing): (Derived, Option<Listing>),
     ) -> Done<&Instance> {
+        About::instance(&instance);
+        About::node(
+            effects
+                .entries
+                .first()
+                .and_then(|entry| entry.node.as_ref()),
+        );
         let (id, writes, names) = (
             instance.id,
             &mut self.writes,

@@ -1,13 +1,15 @@
 //! The one bounded queue in front of the committers.
 
+use std::sync::Arc;
+
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::sync::{Mutex, mpsc, oneshot};
 
 use super::{Batch, Wants, Work};
 use crate::protocol::Access;
-use crate::worker::Done;
 use crate::worker::call::{Answer, Call, unavailable};
+use crate::worker::{About, Done};
 
 const CAPACITY: usize = 4_096;
 /// The most jobs in one batch.
@@ -40,6 +42,7 @@ pub(super) struct Job {
     pub work: Box<dyn AnyWork>,
     pub call: Call,
     pub access: Access,
+    pub about: Arc<About>,
     pub done: oneshot::Sender<Done<Answer>>,
 }
 
@@ -66,6 +69,7 @@ impl Queue {
                 work: Box::new(work),
                 call,
                 access,
+                about: About::current(),
                 done,
             })
             .await;
@@ -87,6 +91,10 @@ impl Queue {
             .await
             .into_iter()
             .collect()
+    }
+
+    pub fn length(&self) -> usize {
+        self.sender.max_capacity() - self.sender.capacity()
     }
 
     /// Whatever is waiting, without lingering for more.

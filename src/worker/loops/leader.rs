@@ -13,7 +13,8 @@ const LEASE: Duration = Duration::from_secs(4);
 const TOPIC: &str = "leader";
 
 async fn lead(worker: &Worker, time: Duration) -> crate::store::Result<bool> {
-    worker.store.plain().await?.lead(worker.id, time).await
+    let lead = async { worker.store.plain().await?.lead(worker.id, time).await };
+    worker.store.guard(lead).await
 }
 
 pub async fn run(worker: Arc<Worker>) {
@@ -30,6 +31,7 @@ pub async fn run(worker: Arc<Worker>) {
             Ok(true) => {}
             Err(error) => tracing::debug!("the lease could not be renewed: {error}"),
         }
+        worker.metrics.leading.set(loops.is_some().into());
         let _ = timeout(POLL, resignations.next()).await;
     }
 }

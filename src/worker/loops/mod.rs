@@ -13,6 +13,7 @@ pub mod settler;
 mod sweeper;
 mod timers;
 mod topology;
+pub mod watch;
 
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
@@ -31,11 +32,17 @@ use crate::model::InstanceId;
 pub const POLL: Duration = Duration::from_secs(1);
 
 /// Runs a loop again whenever it returns, after a pause if it failed.
-pub async fn forever<F: Future<Output = Done>>(what: &str, mut run: impl FnMut() -> F) {
+pub async fn forever<F: Future<Output = Done>>(
+    worker: &Worker,
+    what: &str,
+    mut run: impl FnMut() -> F,
+) {
     let mut pauses = Pauses::patient();
     loop {
         let began = Instant::now();
-        let outcome = AssertUnwindSafe(run()).catch_unwind().await;
+        let outcome = AssertUnwindSafe(worker.store.guard(run()))
+            .catch_unwind()
+            .await;
         if began.elapsed() > Duration::from_secs(10) {
             pauses = Pauses::patient();
         }
@@ -56,7 +63,7 @@ fn spawn<F>(
     F: Future<Output = Done> + Send + 'static,
 {
     let worker = worker.clone();
-    loops.spawn(forever(what, move || run(worker.clone())));
+    loops.spawn(async move { forever(&worker, what, || run(worker.clone())).await });
 }
 
 /// Starts the loops that every worker runs. Dropping the set stops them.

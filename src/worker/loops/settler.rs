@@ -32,7 +32,7 @@ pub async fn run(
         let _ = tokio::time::timeout(GATHER, sent.cancelled()).await;
         let mut rows = vec![first];
         rows.extend(std::iter::from_fn(|| settled.try_recv().ok()));
-        if let Err(error) = settle(&worker, &rows).await {
+        if let Err(error) = worker.store.guard(settle(&worker, &rows)).await {
             tracing::warn!("some messages will be sent again: {error}");
         }
     }

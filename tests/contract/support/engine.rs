@@ -33,7 +33,7 @@ static URLS: LazyLock<(String, String)> = LazyLock::new(|| {
     }
 });
 
-/// A worker holds up to 10 connections, so this keeps the tests under Postgres' usual 100.
+/// A worker holds up to 11 connections, so this keeps the tests under Postgres' usual 100.
 static DEPLOYMENTS: Semaphore = Semaphore::const_new(4);
 
 /// The outgoing subjects, and the schema under `schemas/messages/` of each.

@@ -3,6 +3,7 @@
 mod build;
 mod caller;
 mod engine;
+mod http;
 mod program;
 mod schemas;
 mod steps;
@@ -11,6 +12,7 @@ mod wait;
 pub use build::*;
 pub use caller::Caller;
 pub use engine::Engine;
+pub use http::Front;
 pub use nix::sys::signal::Signal;
 pub use program::{Folder, Output, PROGRAM, Running, example, program, run};
 pub use serde_json::{Value, json};
