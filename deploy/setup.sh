@@ -2,7 +2,7 @@
 # Installs what is missing, with apt or Homebrew. Elsewhere it says what to install.
 #
 #   deploy/setup.sh         what `anabranch dev` and the demo need
-#   deploy/setup.sh test    that, and the linters and Python packages of `make test`
+#   deploy/setup.sh test    that, and the linters, mail server and Python packages of `make test`
 set -eu
 cd "$(dirname "$0")/.."
 
@@ -55,6 +55,7 @@ have_postgres || need "PostgreSQL 15 or later" postgresql postgresql@17
 have "${NATS_SERVER:-nats-server}" || [ -x /usr/sbin/nats-server ] ||
     need nats-server nats-server nats-server
 if [ "${1:-}" = test ]; then
+    [ -x /usr/sbin/dovecot ] || have dovecot || need "the Dovecot IMAP server" dovecot-imapd dovecot
     have shellcheck || need ShellCheck shellcheck shellcheck
     python3 -c 'import ensurepip, venv' 2>/dev/null || need "Python 3 with venv" python3-venv python
 fi

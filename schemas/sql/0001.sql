@@ -219,11 +219,14 @@ CREATE TABLE waits (
     instance uuid   NOT NULL,
     id       uuid   NOT NULL,
     slot     uuid   NOT NULL,
+    -- The slot of its name alone.
+    name     uuid   NOT NULL,
     number   bigint GENERATED ALWAYS AS IDENTITY,
     body     text   NOT NULL,
     PRIMARY KEY (instance, id)
 );
 CREATE INDEX waits_slot ON waits (slot, number);
+CREATE INDEX waits_name ON waits (name, number) WHERE name IS NOT NULL;
 
 -- Events that nothing has waited for yet.
 CREATE TABLE kept_events (
@@ -238,6 +241,27 @@ CREATE TABLE kept_events (
 CREATE INDEX kept_events_slot ON kept_events (slot, number) WHERE slot IS NOT NULL;
 CREATE INDEX kept_events_name ON kept_events (name_slot, number) WHERE name_slot IS NOT NULL;
 CREATE INDEX kept_events_expires ON kept_events (expires);
+
+-- `worker` and `until` are the lease on its source, and `trouble` is why that cannot be read.
+CREATE TABLE event_definitions (
+    name    text   PRIMARY KEY,
+    worker  uuid,
+    until   bigint NOT NULL DEFAULT 0,
+    trouble text,
+    body    text   NOT NULL
+);
+
+-- Events on their way through their handlers. One with a `slot` holds up the later ones there.
+CREATE TABLE chains (
+    id     uuid    PRIMARY KEY,
+    number bigint  NOT NULL UNIQUE DEFAULT nextval('kept_events_number_seq'),
+    slot   uuid,
+    ready  boolean NOT NULL,
+    name   text    NOT NULL,
+    body   text    NOT NULL
+);
+CREATE INDEX chains_slot ON chains (slot, number) WHERE slot IS NOT NULL;
+CREATE INDEX chains_ready ON chains (number) WHERE ready;
 
 -- The last message that was taken from a stream of events.
 CREATE TABLE feeds (
@@ -301,6 +325,7 @@ CREATE TABLE blob_uses (
     element  text NOT NULL,
     PRIMARY KEY (blob, instance, element)
 );
+CREATE INDEX blob_uses_instance ON blob_uses (instance) WHERE instance IS NOT NULL;
 
 DO $$
 DECLARE
@@ -309,7 +334,7 @@ DECLARE
 BEGIN
     -- Rows pass through these quickly, so vacuum goes by their number and not by the table's size.
     FOREACH name IN ARRAY ARRAY['outbox', 'receipts', 'mail', 'waits', 'kept_events', 'work_items', 'news',
-        'terms', 'archiving', 'move_slices']
+        'terms', 'archiving', 'move_slices', 'chains']
     LOOP
         EXECUTE format('ALTER TABLE %I SET (autovacuum_vacuum_scale_factor = 0.01,
             autovacuum_vacuum_threshold = 2000, autovacuum_vacuum_cost_delay = 0,

@@ -1,5 +1,6 @@
 //! NATS: the connection, the streams, and messages in and out.
 
+mod foreign;
 mod incoming;
 mod service;
 mod streams;
@@ -74,7 +75,7 @@ impl Bus {
             .reconnect_delay_callback(|tries| Duration::from_millis(50 * tries.min(20) as u64))
             .event_callback(move |event| {
                 match event {
-                    Event::Connected => drop(connected.send(())),
+                    Event::Connected => _ = connected.send(()),
                     Event::Closed | Event::Draining => {}
                     Event::ClientError(error) => tracing::debug!("NATS: {error}"),
                     event => tracing::warn!("NATS: {event}"),

@@ -18,6 +18,8 @@ use uuid::Uuid;
 use super::{Bus, Error, Incoming, Origin, Result, failed};
 use crate::model::Time;
 
+/// How long the streams keep messages that need not be acknowledged.
+pub const WEEK: Duration = Duration::from_secs(7 * 24 * 3600);
 const COMMANDS_CONSUMER: &str = "workers";
 /// How long a feed is silent before it checks that its consumer is still there.
 const SILENCE: Duration = Duration::from_secs(3);
@@ -80,11 +82,15 @@ impl Feed {
         self.expect(info.consumer_sequence)?;
         let origin = Origin {
             sequence: info.stream_sequence,
-            at: Time::from_micros((info.published.unix_timestamp_nanos() / 1_000) as i64),
+            at: time(info.published),
         };
         let (message, acker) = message.split();
         Ok((Incoming::new(message, Some(origin)), Pulled(acker)))
     }
+}
+
+pub fn time(at: ::time::OffsetDateTime) -> Time {
+    Time::from_micros((at.unix_timestamp_nanos() / 1_000) as i64)
 }
 
 fn consumer(name: &str, ack_wait: Duration) -> pull::Config {
@@ -107,7 +113,7 @@ impl Bus {
     }
 
     /// Creates the streams that are missing. One that exists keeps the settings it has.
-    pub async fn ensure_streams(&self, replicas: usize) -> Result {
+    pub async fn ensure_streams(&self, replicas: usize, history: bool) -> Result {
         let names = &self.namespace;
         let queue = |name, subject| Config {
             name,
@@ -117,18 +123,20 @@ impl Bus {
             num_replicas: replicas,
             ..Default::default()
         };
-        let status = Config {
+        let log = |name, subject| Config {
             retention: RetentionPolicy::Limits,
             discard: DiscardPolicy::Old,
-            max_age: Duration::from_secs(7 * 24 * 3600),
-            ..queue(names.status_stream(), names.status("*", "*"))
+            max_age: WEEK,
+            ..queue(name, subject)
         };
-        for config in [
+        let history = history.then(|| log(names.history_stream(), names.history("*", "*")));
+        let always = [
             queue(names.commands_stream(), names.cmd(">")),
             queue(names.events_stream(), names.event(">")),
             queue(names.jobs_stream(), names.job("*")),
-            status,
-        ] {
+            log(names.status_stream(), names.status("*", "*")),
+        ];
+        for config in always.into_iter().chain(history) {
             let name = config.name.clone();
             let made = self.jetstream.get_or_create_stream(config).await;
             made.map_err(|error| {
@@ -167,7 +175,12 @@ impl Bus {
         Ok(())
     }
 
-    async fn feed(&self, consumer: PullConsumer, most: usize, count: Option<u64>) -> Result<Feed> {
+    pub(super) async fn feed(
+        &self,
+        consumer: PullConsumer,
+        most: usize,
+        count: Option<u64>,
+    ) -> Result<Feed> {
         let reconnections = self.reconnections();
         let messages = consumer
             .stream()

@@ -7,6 +7,7 @@ mod control;
 mod demo;
 mod deploy;
 mod dev;
+mod events;
 mod exit;
 mod export;
 mod graph;
@@ -16,6 +17,7 @@ mod instances;
 mod lines;
 mod logs;
 mod migrate;
+mod named;
 mod output;
 mod publish;
 mod search;
@@ -68,8 +70,10 @@ enum Command {
     Worklist(tasks::Worklist),
     /// Do a task: start or resume it, and complete it
     Complete(tasks::Complete),
-    /// Publish an event
+    /// Publish an event, or a file of them
     Publish(publish::Publish),
+    /// Show defined and kept events and what waits, or define events
+    Events(events::Events),
     /// List deployed templates
     Templates(templates::Templates),
     /// Inspect or govern one template
@@ -121,6 +125,7 @@ impl Command {
             Self::Worklist(command) => command.run(common).await,
             Self::Complete(command) => command.run(common).await,
             Self::Publish(command) => command.run(common).await,
+            Self::Events(command) => command.run(common).await,
             Self::Templates(command) => command.run(common).await,
             Self::Template(command) => command.run(common).await,
             Self::Instances(command) => command.run(common).await,

@@ -1,5 +1,7 @@
 //! `anabranch worker`, and what `dev` shares with it: options, logs and signals.
 
+use std::marker::PhantomData;
+use std::path::PathBuf;
 use std::pin::pin;
 use std::time::Duration;
 
@@ -9,8 +11,11 @@ use tokio_util::sync::CancellationToken;
 
 use super::exit::{Exit, Outcome};
 use super::logs;
+use super::named::Named;
 use super::settings::Common;
 use crate::client::{LOCAL_NATS, Period};
+use crate::model::Id;
+use crate::worker::Mailbox;
 use crate::worker::{self, Auth, Settings};
 
 /// How long a worker may take to finish what it holds.
@@ -71,6 +76,18 @@ pub struct Options {
     #[arg(long, env = "ANABRANCH_RETENTION", value_name = "DURATION")]
     retention: Option<Period>,
 
+    /// Publish every history entry on the stream `<namespace>-history`
+    #[arg(long, env = "ANABRANCH_HISTORY_STREAM", value_name = "BOOL", default_value_t = false, num_args = 0..=1, default_missing_value = "true", action = clap::ArgAction::Set)]
+    history_stream: bool,
+
+    /// Directories that events may come from, separated by commas
+    #[arg(long, env = "ANABRANCH_DIRECTORIES", value_name = "NAME=PATH", value_delimiter = ',', value_parser = Named::<PathBuf>(PhantomData))]
+    directories: Vec<(Id, PathBuf)>,
+
+    /// Mailboxes that events may come from, each NAME=imaps://user:password@host/FOLDER
+    #[arg(long, env = "ANABRANCH_MAILBOXES", value_name = "NAME=URL", value_delimiter = ',', hide_env_values = true, value_parser = Named::<Mailbox>(PhantomData))]
+    mailboxes: Vec<(Id, Mailbox)>,
+
     /// What to log, such as `debug` or `warn,anabranch::worker=debug`
     #[arg(
         long,
@@ -105,6 +122,9 @@ impl Options {
         settings.admins = trimmed(&self.admins);
         settings.inbox_prefixes = trimmed(&self.inbox_prefixes);
         settings.replicas = self.replicas.into();
+        settings.history_stream = self.history_stream;
+        settings.directories = self.directories.iter().cloned().collect();
+        settings.mailboxes = self.mailboxes.iter().cloned().collect();
         settings.retention.clone_from(&self.retention);
         settings.http_addr = self.http_addr.clone().filter(|address| !address.is_empty());
         settings

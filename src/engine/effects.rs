@@ -11,8 +11,9 @@ use uuid::Uuid;
 
 use super::state::stored;
 use super::{Birth, Event, Stored};
-use crate::model::{AgentId, Failure, Id, InstanceId, Period, Retry, Values, is_default};
-use crate::protocol::{Context, Reason, Settlement, SignalMessage, StatusMessage};
+
+use crate::model::{AgentId, Failure, Id, InstanceId, Period, Retry, Time, Values, is_default};
+use crate::protocol::{Context, HistoryEntry, Reason, Settlement, SignalMessage, StatusMessage};
 
 #[derive(Debug, Default)]
 pub struct Effects {
@@ -107,4 +108,16 @@ pub struct Child {
 impl Entry {
     /// The type of an entry whose values came from outside.
     pub const EXTERNAL: &str = "instance.external_set";
+
+    pub fn shown(&self, seq: u64, at: Time) -> HistoryEntry {
+        HistoryEntry {
+            seq,
+            at,
+            kind: self.kind.to_string(),
+            node: self.node.as_ref().map(Id::to_string),
+            iteration: self.iteration,
+            agent: self.agent.as_ref().map(AgentId::to_string),
+            details: self.details.clone(),
+        }
+    }
 }

@@ -18,6 +18,9 @@ pub struct Event {
     pub expires: Time,
     /// Its place among the kept events, once it has been one.
     pub number: Option<i64>,
+    /// The `traceparent` that it came with.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub trace: Option<String>,
 }
 
 /// Keys compare as text, so `7`, `7.0` and `"7"` are one key.

@@ -38,5 +38,7 @@ pub const IDEMPOTENCY_KEY_BYTES: usize = 200;
 pub const PER_ACTIVITY: usize = 100;
 /// An error message, a comment, a question or a reply.
 pub const TEXT_BYTES: usize = 16 * 1024;
+/// Handlers of one event.
+pub const HANDLERS: usize = 100;
 /// Items in one page.
 pub const PAGE: u32 = 1_000;

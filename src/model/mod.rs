@@ -1,6 +1,7 @@
 //! What a process is: templates, values, expressions, filters and staff rules. Pure.
 
 mod audience;
+pub mod event;
 pub mod expr;
 pub mod filter;
 mod ids;

@@ -106,6 +106,10 @@ pub struct Period {
 }
 
 impl Period {
+    pub(crate) fn times(&self, count: i64) -> Option<Self> {
+        self.span.checked_mul(count).ok().map(|span| Self { span })
+    }
+
     pub(crate) fn seconds(seconds: i32) -> Self {
         Self {
             span: Span::new().seconds(seconds),

@@ -175,6 +175,14 @@ macro_rules! with_operations {
 
             /// Delivers an event, or keeps it until something waits for it.
             "event.publish" PublishEvent => Done, Publisher, true;
+            /// Says where an event comes from, what its key is, and what is done with it.
+            "event.define" DefineEvent => EventInfo, Admin, true;
+            /// Removes a definition and stops its source. Kept events stay.
+            "event.undefine" UndefineEvent => Done, Admin, true;
+            /// The definitions, each with its source's trouble, if it has any.
+            "event.list" ListEvents => Page<EventInfo>, Admin, false;
+            /// Events that have not reached a wait, each with the reason, and the open waits.
+            "event.pending" ListPending => Pending, Admin, false;
 
             /// Begins a blob, or adds a chunk to one.
             "blob.write" WriteBlob => BlobInfo, Own, true;

@@ -105,6 +105,11 @@ fn generate() -> BTreeMap<String, Value> {
         "{template}.{instance}",
         "An instance's status has changed.",
     );
+    all.message::<HistoryMessage>(
+        "history",
+        "{template}.{instance}",
+        "An entry of an instance's history.",
+    );
     all.message::<Push>(
         "worklist",
         "{agent}.{subscription}",

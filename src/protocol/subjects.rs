@@ -69,6 +69,10 @@ impl Namespace {
         format!("{self}.v1.status.{template}.{instance}")
     }
 
+    pub(crate) fn history(&self, template: &str, instance: impl Display) -> String {
+        format!("{self}.v1.history.{template}.{instance}")
+    }
+
     pub(crate) fn signal(&self, instance: InstanceId, node: &str) -> String {
         format!("{self}.v1.signal.{instance}.{node}")
     }
@@ -103,6 +107,15 @@ impl Namespace {
 
     pub(crate) fn jobs_stream(&self) -> String {
         format!("{self}-jobs")
+    }
+
+    pub(crate) fn history_stream(&self) -> String {
+        format!("{self}-history")
+    }
+
+    /// How the names of the streams begin that are made for other systems' subjects.
+    pub(crate) fn source_streams(&self) -> String {
+        format!("{self}-source-")
     }
 
     pub(crate) fn status_stream(&self) -> String {

@@ -62,6 +62,16 @@ impl Db {
         Ok(())
     }
 
+    /// Keeps an unused blob for this much longer.
+    pub async fn spare_blob(&mut self, id: Uuid, micros: i64) -> Result {
+        sqlx::query("UPDATE blobs SET touched_at = touched_at + $2 WHERE id = $1")
+            .bind(id)
+            .bind(micros)
+            .execute(self.pg())
+            .await?;
+        Ok(())
+    }
+
     /// Up to `length` bytes from `offset`, which is within the blob.
     pub async fn blob_bytes(&mut self, id: Uuid, offset: u64, length: usize) -> Result<Vec<u8>> {
         let bytes: Option<Vec<u8>> = sqlx::query_scalar(

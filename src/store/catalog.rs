@@ -101,7 +101,7 @@ impl Db {
     }
 
     pub async fn versions(&mut self) -> Result<Vec<Version>> {
-        let rows: Vec<String> = sqlx::query_scalar("SELECT facts FROM templates")
+        let rows: Vec<String> = sqlx::query_scalar("SELECT facts FROM templates WHERE version > 0")
             .fetch_all(self.pg())
             .await?;
         rows.iter().map(|facts| read(facts)).collect()
@@ -149,7 +149,9 @@ impl Db {
 
     /// Each version that calls another by reference, with that one.
     pub async fn calls(&mut self) -> Result<Vec<(TemplateId, TemplateId)>> {
-        let rows = sqlx::query_as::<_, (String, String)>("SELECT facts, pins FROM templates");
+        let rows = sqlx::query_as::<_, (String, String)>(
+            "SELECT facts, pins FROM templates WHERE version > 0",
+        );
         let mut calls = Vec::new();
         for (facts, pins) in rows.fetch_all(self.pg()).await? {
             let caller = read::<Version>(&facts)?.id;

@@ -41,6 +41,8 @@ pub struct Loaded {
 pub struct Writes {
     /// Each with the time at which it must be woken, and its new history entries.
     pub instances: Vec<(Instance, Option<Time>, Vec<Entry>)>,
+    /// Instances to remove without trace.
+    pub forgotten: Vec<InstanceId>,
     pub records: Vec<Record>,
     pub messages: Vec<Outgoing>,
     pub parts: BTreeMap<(InstanceId, u64), Arc<Value>>,
@@ -145,6 +147,7 @@ impl Db {
             .await?;
         self.write_waits(&writes.waits, &writes.ended_waits).await?;
         self.add_rejected(&writes.rejected).await?;
+        self.forget(&writes.forgotten).await?;
         self.write_items(std::mem::take(&mut writes.items)).await?;
         let recipients = self.write_mail(writes, now).await?;
         self.write_turns(&writes.turns).await?;

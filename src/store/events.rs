@@ -174,7 +174,7 @@ impl Db {
     }
 
     /// A wait that is there already keeps its place.
-    pub(super) async fn write_waits(
+    pub async fn write_waits(
         &mut self,
         new: &[(InstanceId, WaitRow)],
         ended: &[(InstanceId, WaitRow)],
@@ -192,27 +192,71 @@ impl Db {
         }
         if !new.is_empty() {
             sqlx::query(
-                "INSERT INTO waits (instance, id, slot, body)
-                 SELECT * FROM unnest($1::uuid[], $2::uuid[], $3::uuid[], $4::text[])
-                 ON CONFLICT (instance, id) DO UPDATE SET slot = excluded.slot, body = excluded.body",
+                "INSERT INTO waits (instance, id, slot, body, name)
+                 SELECT * FROM unnest($1::uuid[], $2::uuid[], $3::uuid[], $4::text[], $5::uuid[])
+                 ON CONFLICT (instance, id) DO UPDATE
+                 SET (slot, body, name) = (excluded.slot, excluded.body, excluded.name)",
             )
             .bind(column(new, |(id, _)| id.0))
             .bind(column(new, |(_, wait)| wait_id(wait)))
-            .bind(column(new, |(_, wait)| Slot::of(&wait.event, wait.key.as_deref()).id))
+            .bind(column(new, |(_, wait)| {
+                Slot::of(&wait.event, wait.key.as_deref()).id
+            }))
             .bind(write_all(new.iter().map(|(_, wait)| wait))?)
+            .bind(column(new, |(_, wait)| Slot::of(&wait.event, None).id))
             .execute(self.pg())
             .await?;
         }
         Ok(())
     }
 
-    /// Locks a feed, and returns how far it has been read.
-    pub async fn lock_feed(&mut self, name: &str) -> Result<Position> {
-        let position = sqlx::query_as(
-            "INSERT INTO feeds (name, sequence, stored_at) VALUES ($1, 0, 0)
+    /// The oldest waits for one name, or for the first names in no particular order.
+    pub async fn waits_named(
+        &mut self,
+        name: Option<&str>,
+        limit: usize,
+    ) -> Result<Vec<(InstanceId, WaitRow)>> {
+        let name = name.map(|name| Slot::of(name, None).id);
+        let rows: Vec<(Uuid, String)> = sqlx::query_as("SELECT instance, body FROM waits WHERE name BETWEEN $1 AND $2 ORDER BY name, number LIMIT $3")
+            .bind(name.unwrap_or(Uuid::nil()))
+            .bind(name.unwrap_or(Uuid::max()))
+            .bind(limit as i64)
+            .fetch_all(self.pg())
+            .await?;
+        rows.iter()
+            .map(|(id, body)| Ok((InstanceId(*id), read(body)?)))
+            .collect()
+    }
+
+    /// The unexpired events of any name that follow a number.
+    pub async fn all_kept(
+        &mut self,
+        after: i64,
+        limit: usize,
+        now: Time,
+    ) -> Result<Vec<(i64, Event)>> {
+        let rows: Vec<(i64, String)> = sqlx::query_as("SELECT number, body FROM kept_events WHERE number > $1 AND expires + 0 > $3 ORDER BY number LIMIT $2")
+            .bind(after)
+            .bind(limit as i64)
+            .bind(now.micros())
+            .fetch_all(self.pg())
+            .await?;
+        rows.iter()
+            .map(|(number, body)| Ok((*number, read(body)?)))
+            .collect()
+    }
+
+    /// Locks a feed, and returns how far it has been read. One that is new begins at `start`.
+    pub async fn begin_feed(&mut self, name: &str, start: Position) -> Result<Position> {
+        let (sequence, stored_at) = sqlx::query_as(
+            "INSERT INTO feeds (name, sequence, stored_at) VALUES ($1, $2, $3)
              ON CONFLICT (name) DO UPDATE SET name = excluded.name RETURNING sequence, stored_at",
-        );
-        let (sequence, stored_at) = position.bind(name).fetch_one(self.pg()).await?;
+        )
+        .bind(name)
+        .bind(start.sequence)
+        .bind(start.stored_at)
+        .fetch_one(self.pg())
+        .await?;
         Ok(Position {
             sequence,
             stored_at,

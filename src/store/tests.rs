@@ -12,7 +12,7 @@ use crate::cli::servers::Servers;
 
 /// The tables that grow with the number of instances or commands.
 const LARGE: &str = "instances journal parts listings terms commands outbox mail undo waits \
-    kept_events work_items news blobs blob_chunks blob_uses archiving rejected amendments move_results";
+    kept_events work_items news blobs blob_chunks blob_uses archiving rejected amendments move_results chains";
 
 pub async fn private_store() -> (Servers, Store) {
     let servers = Servers::temporary().unwrap();

@@ -9,8 +9,10 @@ use uuid::Uuid;
 
 use super::Done;
 use crate::model::filter::Vocabulary;
-use crate::model::{AgentId, Code, Id, Org, Refusal, TemplateRef, Types, UserType, suggestion};
-use crate::store::{Db, Stamp, Version};
+use crate::model::{
+    AgentId, Code, EventName, Id, Org, Refusal, TemplateRef, Types, UserType, suggestion,
+};
+use crate::store::{Db, Defined, Stamp, Version};
 
 #[derive(Clone)]
 pub struct Directory {
@@ -20,6 +22,7 @@ pub struct Directory {
 
 #[derive(Default)]
 pub struct Catalog {
+    pub events: BTreeMap<EventName, Defined>,
     pub templates: BTreeMap<Id, BTreeMap<u32, Version>>,
     /// The latest version of each type that has not been removed.
     pub types: Types,
@@ -37,6 +40,11 @@ impl Catalog {
                 .entry(version.id.name.clone())
                 .or_default();
             versions.insert(version.id.version, version);
+        }
+        for defined in db.definitions().await? {
+            catalog
+                .events
+                .insert(defined.definition.name.clone(), defined);
         }
         for row in db.types().await? {
             let id = (row.definition.name.to_string(), row.version);

@@ -5,6 +5,7 @@ mod batch;
 mod call;
 mod directory;
 mod dispatch;
+mod events;
 mod fit;
 mod intake;
 mod loops;
@@ -27,6 +28,7 @@ use tokio_util::task::TaskTracker;
 use uuid::Uuid;
 
 pub use auth::Auth;
+pub use events::sources::Mailbox;
 pub use settings::Settings;
 pub use telemetry::About;
 
@@ -168,7 +170,8 @@ async fn connect(settings: &Settings) -> Done<(Store, Bus, Time)> {
     };
     let attempt = async || {
         let bus = Bus::connect(&servers, &settings.namespace).await?;
-        bus.ensure_streams(settings.replicas).await?;
+        bus.ensure_streams(settings.replicas, settings.history_stream)
+            .await?;
         bus.ensure_job_kinds(&kinds).await.map(|()| bus)
     };
     loop {

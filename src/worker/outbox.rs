@@ -11,8 +11,9 @@ use uuid::Uuid;
 use super::call::internal;
 use super::{Done, Worker, fit};
 use crate::bus::Sent;
-use crate::engine::{Instance, Message};
-use crate::protocol::Namespace;
+use crate::engine::{Entry, Instance, Message};
+use crate::model::Time;
+use crate::protocol::{HistoryMessage, Namespace};
 use crate::store::{Outgoing, Receipt, Settled};
 
 pub fn outgoing(message: Message, from: &Instance, names: &Namespace) -> Done<Outgoing> {
@@ -49,6 +50,34 @@ pub fn outgoing(message: Message, from: &Instance, names: &Namespace) -> Done<Ou
     })
 }
 
+/// The messages for the history stream. The last entry has the instance's `seq`.
+pub fn history(
+    entries: &[Entry],
+    from: &Instance,
+    at: Time,
+    names: &Namespace,
+) -> Done<Vec<Outgoing>> {
+    let message = |(seq, entry): (u64, &Entry)| {
+        let message = HistoryMessage {
+            instance: from.id,
+            template: from.source.to_string(),
+            key: from.key.clone(),
+            entry: entry.shown(seq, at),
+        };
+        Ok(Outgoing {
+            subject: names.history(&from.source.template.name, from.id),
+            body: to_raw_value(&message).map_err(internal)?,
+            durable: true,
+            trace: from.trace.clone(),
+            job: None,
+        })
+    };
+    (from.seq + 1 - entries.len() as u64..)
+        .zip(entries)
+        .map(message)
+        .collect()
+}
+
 async fn publish(worker: &Worker, message: &Outgoing) -> Done<Option<Sent>> {
     let body = match message.body.get() {
         body if body.len() <= worker.bus.room() => Bytes::copy_from_slice(body.as_bytes()),
@@ -65,6 +94,14 @@ async fn publish(worker: &Worker, message: &Outgoing) -> Done<Option<Sent>> {
             .store(subject, body, message.trace.as_deref())
             .await?,
     ))
+}
+
+/// The message's number in its stream, if it has one.
+async fn stored(answer: Done<Option<Sent>>) -> Done<u64> {
+    match answer? {
+        Some(sent) => Ok(sent.stored().await?),
+        None => Ok(0),
+    }
 }
 
 /// Returns once NATS has been handed the messages, so that what is sent next comes after them.
@@ -86,13 +123,7 @@ pub async fn send(worker: &Arc<Worker>, id: Uuid, messages: Vec<Outgoing>) {
     }
     let own = worker.clone();
     worker.tasks.spawn(async move {
-        let stored = answers.into_iter().map(async |answer| -> Done<u64> {
-            match answer? {
-                Some(sent) => Ok(sent.stored().await?),
-                None => Ok(0),
-            }
-        });
-        let stored = futures_util::future::join_all(stored).await;
+        let stored = futures_util::future::join_all(answers.into_iter().map(stored)).await;
         let mut settled = Settled {
             id,
             receipts: Vec::new(),

@@ -1,9 +1,10 @@
 //! What a worker is told at its start.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
 
-use super::Auth;
-use crate::model::{AgentId, Code, Period, Refusal};
+use super::{Auth, Mailbox};
+use crate::model::{AgentId, Code, Id, Period, Refusal};
 use crate::protocol::Namespace;
 
 pub struct Settings {
@@ -17,6 +18,11 @@ pub struct Settings {
     pub inbox_prefixes: Vec<String>,
     /// Of the streams that the worker creates.
     pub replicas: usize,
+    /// Whether every history entry is published.
+    pub history_stream: bool,
+    /// What the sources of events may name.
+    pub directories: BTreeMap<Id, PathBuf>,
+    pub mailboxes: BTreeMap<Id, Mailbox>,
     /// How long ended instances stay in the live tables. Without it, for ever.
     pub retention: Option<Period>,
     /// Where probes and metrics are served.
@@ -33,6 +39,9 @@ impl Settings {
             admins: Vec::new(),
             inbox_prefixes: vec!["_".to_owned()],
             replicas: 1,
+            history_stream: false,
+            directories: BTreeMap::new(),
+            mailboxes: BTreeMap::new(),
             retention: None,
             http_addr: None,
         }

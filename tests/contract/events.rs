@@ -3,7 +3,7 @@
 use crate::support::*;
 
 /// Collects the `n` of each `tick` for its key in `seen`, until an event says `last`.
-fn collector() -> Value {
+pub fn collector() -> Value {
     let values = json!({ "seen": "seen + string(event.n) + ' '", "last": "has(event.last)" });
     let flow = [
         set("begin", json!({ "seen": "''" })),

@@ -225,6 +225,7 @@ impl Scenario {
             at: self.world.now,
             expires: self.world.now,
             number: None,
+            trace: None,
         };
         self.act(None, |run| run.deliver(&wait, &event))
     }

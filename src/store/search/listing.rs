@@ -132,7 +132,14 @@ impl Listing {
         for (name, element) in plan.template.data.iter().filter(|_| !is_void) {
             let fields = [("data", element.public), ("outputs", element.output)];
             for (field, _) in fields.into_iter().filter(|(_, is_shown)| *is_shown) {
-                values.extend((instance.latest(name)).map(|v| (field, name.clone(), v.clone())));
+                // Steps often write outputs, so until the end those are left to the evaluator.
+                let is_open = field == "outputs" && instance.ended_at.is_none();
+                let value = if is_open {
+                    Some(&Stored::Part(0))
+                } else {
+                    instance.latest(name)
+                };
+                values.extend(value.map(|value| (field, name.clone(), value.clone())));
             }
         }
         let inherited = instance.parent.as_ref().map(|parent| &parent.supervisors);

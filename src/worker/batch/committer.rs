@@ -108,6 +108,7 @@ async fn attempt(worker: &Arc<Worker>, jobs: &[Job], hints: &mut Hints) -> Done<
         mut txn,
         mut writes,
         mut unread,
+        has_ready_chains,
         ..
     } = batch;
     let (id, now) = (Uuid::now_v7(), txn.now());
@@ -119,6 +120,9 @@ async fn attempt(worker: &Arc<Worker>, jobs: &[Job], hints: &mut Hints) -> Done<
     }
 
     outbox::send(worker, id, writes.messages).await;
+    if has_ready_chains {
+        worker.bus.wake(loops::chains::TOPIC).await;
+    }
     if !unread.is_empty() {
         let _ = worker.post.send(unread);
     }

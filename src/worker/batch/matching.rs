@@ -1,100 +1,85 @@
-//! Brings events and waits together, after the batch's commands and in their transaction.
+//! Brings events to waits, after the batch's commands and in their transaction.
 //!
 //! Between transactions, no kept event fits a wait in the database. So a new event goes straight to
 //! the oldest wait that it fits, or is kept, and a new wait takes the oldest kept event that fits
 //! it, or is stored. The locks on event names keep the two from passing each other.
 
-use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
+use std::collections::{BTreeMap, HashSet};
 
+use uuid::Uuid;
+
+use super::line::{Line, Lines, Unread};
 use super::{Batch, Hints};
-use crate::engine::{Event, Letter, WaitRow};
-use crate::model::{Code, InstanceId, Org};
-use crate::store::{Error, Range, Slot};
+use crate::engine::{Event, WaitRow};
+use crate::model::{Code, EventName, Filter, InstanceId, Org, Refusal};
+use crate::store::{Error, Slot};
 use crate::worker::call::rejected;
+use crate::worker::events::outside::Handled;
 use crate::worker::{Done, Trouble};
 
-/// The most kept events that one batch delivers. The instances go on in the next.
-const DELIVERIES: usize = 1_000;
-
-/// As much of one slot as has been read, oldest first.
-struct Line<T> {
-    read: VecDeque<(i64, T)>,
-    last: i64,
-    /// How many to read next. Zero at the end.
-    more: usize,
+/// What is to be matched.
+pub enum Input {
+    New(Event),
+    /// An event that a wait took and has given back.
+    Returned(Event),
+    /// A chain that can go on, perhaps because an outside handler has ended.
+    Resumed(EventName, Uuid, Option<Handled>),
 }
 
-impl<T> Line<T> {
-    fn new(more: usize) -> Self {
-        Self {
-            read: VecDeque::new(),
-            last: 0,
-            more,
-        }
-    }
-
-    fn range(&self, slot: Slot) -> Range {
-        Range {
-            slot,
-            after: self.last,
-            limit: self.more,
-        }
-    }
-
-    fn extend(&mut self, found: Vec<(i64, T)>) {
-        self.more = if found.len() < self.more {
-            0
-        } else {
-            (4 * self.more).min(256)
-        };
-        self.last = found.last().map_or(self.last, |(number, _)| *number);
-        self.read.extend(found);
-    }
-
-    /// The number and position of the first that fits. An error if it may be among the unread.
-    fn first(&self, fits: impl Fn(i64, &T) -> bool) -> Result<Option<(i64, usize)>, Unread> {
-        match self
-            .read
-            .iter()
-            .position(|(number, each)| fits(*number, each))
-        {
-            None if self.more > 0 => Err(Unread),
-            found => Ok(found.map(|position| (self.read[position].0, position))),
+impl Input {
+    fn name(&self) -> &EventName {
+        match self {
+            Self::New(event) | Self::Returned(event) => &event.name,
+            Self::Resumed(name, ..) => name,
         }
     }
 }
 
-struct Unread;
+pub fn fits(filter: Option<&Filter>, event: &Event, org: &Org) -> bool {
+    filter.is_none_or(|filter| filter.matches(&event.payload, &org.vocabulary))
+}
 
-type Lines<T> = HashMap<Slot, Line<T>>;
-
-fn fits(wait: &WaitRow, event: &Event, org: &Org) -> bool {
-    wait.filter
-        .as_ref()
-        .is_none_or(|filter| filter.matches(&event.payload, &org.vocabulary))
+pub fn keyed_slot(event: &Event) -> Option<Slot> {
+    event
+        .key
+        .as_deref()
+        .map(|key| Slot::of(&event.name, Some(key)))
 }
 
 /// The slots of the waits that may take an event.
-fn slots(event: &Event) -> impl Iterator<Item = Slot> {
-    let keyed = event
-        .key
-        .as_deref()
-        .map(|key| Slot::of(&event.name, Some(key)));
-    keyed.into_iter().chain([Slot::of(&event.name, None)])
+pub fn slots(event: &Event) -> impl Iterator<Item = Slot> + use<> {
+    keyed_slot(event)
+        .into_iter()
+        .chain([Slot::of(&event.name, None)])
 }
 
-fn slot(wait: &WaitRow) -> Slot {
-    Slot::of(&wait.event, wait.key.as_deref())
+#[derive(Clone, Copy, PartialEq)]
+pub enum Delivery {
+    Taken,
+    /// Its values do not fit the wait, which goes on waiting. That has been recorded.
+    Unfit,
+    /// The wait had ended.
+    Stale,
 }
 
-struct Matching<'b> {
-    batch: &'b mut Batch,
+pub struct Matching<'b> {
+    pub batch: &'b mut Batch,
     hints: &'b mut Hints,
     /// The event names that are locked, and whether alone.
     names: BTreeMap<Slot, bool>,
+    pub waits: Lines<(InstanceId, WaitRow)>,
     /// Instances that another transaction has locked.
     busy: HashSet<InstanceId>,
-    taken: HashSet<i64>,
+    /// Events that are to be kept and are not stored yet.
+    pub to_keep: Vec<Event>,
+    /// Kept events that are used up.
+    pub taken: HashSet<i64>,
+    /// Slots with new waits that are not stored yet.
+    pub unstored: HashSet<Slot>,
+    /// Slots in which a chain holds up later events.
+    pub held_up: HashSet<Slot>,
+    /// Steps of broadcasts, and chains that were taken from a line.
+    pub steps: usize,
 }
 
 impl Batch {
@@ -103,70 +88,75 @@ impl Batch {
             batch: self,
             hints,
             names: BTreeMap::new(),
+            waits: Lines::new(),
             busy: HashSet::new(),
+            to_keep: Vec::new(),
             taken: HashSet::new(),
+            unstored: HashSet::new(),
+            held_up: HashSet::new(),
+            steps: 0,
         };
         // A delivery can end an instance, which then gives back the events that it held.
         loop {
-            let events = std::mem::take(&mut matching.batch.events);
-            matching.lock_names(&events).await?;
-            matching.bring(events).await?;
+            let inputs = std::mem::take(&mut matching.batch.events);
+            matching.lock_names(&inputs).await?;
+            matching.bring(inputs).await?;
             matching.serve_new_waits().await?;
             if matching.batch.events.is_empty() {
                 matching.batch.writes.taken_events.extend(matching.taken);
                 return Ok(());
             }
+            matching.store_new_waits().await?;
             // Those events may have been kept before, and get their numbers back.
             let taken: Vec<_> = matching.taken.drain().collect();
             matching.batch.txn.db.remove_kept(&taken).await?;
-            for changed in &mut matching.batch.changed {
-                changed.waiting.clone_from(&changed.registered);
-            }
         }
     }
 
-    /// The waits of a changed instance that have not looked for a kept event yet.
-    fn new_waits(&self, place: usize) -> Vec<WaitRow> {
-        let changed = &self.changed[place];
-        let mut waits = changed.instance.waits(&changed.plan);
-        waits.retain(|wait| !changed.waiting.contains(wait));
-        waits
+    pub(super) fn reject(&mut self, event: &Event, refusal: Refusal) {
+        let subject = self.txn.worker.settings.namespace.event(&event.name);
+        let row = rejected(
+            &subject,
+            event.payload.to_string().as_bytes(),
+            self.txn.now(),
+            refusal,
+        );
+        self.writes.rejected.push(row);
     }
 
-    fn all_new_waits(&self) -> impl Iterator<Item = WaitRow> {
-        (0..self.changed.len()).flat_map(|place| self.new_waits(place))
-    }
-
-    /// Whether the event is used up: delivered, or rejected because its values do not fit.
-    async fn deliver(&mut self, id: InstanceId, wait: &WaitRow, event: &Event) -> Done<bool> {
-        match self.run(id, None, |run| run.deliver(wait, event)).await {
-            Err(Trouble::Refused(refusal)) if refusal.code == Code::InvalidState => Ok(false),
-            Err(Trouble::Refused(refusal)) => {
-                let subject = self.txn.worker.settings.namespace.event(&event.name);
-                let body = event.payload.to_string();
-                self.writes.rejected.push(rejected(
-                    &subject,
-                    body.as_bytes(),
-                    self.txn.now(),
-                    refusal,
-                ));
-                Ok(true)
+    pub(super) async fn deliver(
+        &mut self,
+        id: InstanceId,
+        wait: &WaitRow,
+        event: &Event,
+    ) -> Done<Delivery> {
+        let delivered = self.run(id, None, |run| {
+            if event.trace.is_some() {
+                run.instance.trace.clone_from(&event.trace);
             }
-            other => Ok(other?.is_some()),
+            run.deliver(wait, event)
+        });
+        match delivered.await {
+            Err(Trouble::Refused(refusal)) if refusal.code == Code::InvalidState => {
+                Ok(Delivery::Stale)
+            }
+            Err(Trouble::Refused(refusal)) => {
+                self.reject(event, refusal);
+                Ok(Delivery::Unfit)
+            }
+            other => Ok(other?.map_or(Delivery::Stale, |()| Delivery::Taken)),
         }
     }
 }
 
 impl Matching<'_> {
-    /// Locks the names of these events and of the new waits. Only the first locks are waited for.
-    async fn lock_names(&mut self, events: &[Event]) -> Done {
-        let waits = self
-            .batch
-            .all_new_waits()
-            .map(|wait| (Slot::of(&wait.event, None), false));
-        let events = events
+    /// Locks the names of these inputs and of the new waits. Only the first locks are waited for.
+    pub async fn lock_names(&mut self, inputs: &[Input]) -> Done {
+        let waits = (0..self.batch.changed.len()).flat_map(|place| self.batch.new_waits(place));
+        let waits = waits.map(|wait| (Slot::of(&wait.event, None), false));
+        let events = inputs
             .iter()
-            .map(|event| (Slot::of(&event.name, None), true));
+            .map(|input| (Slot::of(input.name(), None), true));
         for (name, alone) in waits.chain(events) {
             *self.hints.names.entry(name).or_default() |= alone;
         }
@@ -184,55 +174,73 @@ impl Matching<'_> {
     }
 
     /// Reads on in these slots, and locks the instances that wait there.
-    async fn read_waits(
-        &mut self,
-        lines: &mut Lines<(InstanceId, WaitRow)>,
-        slots: &[Slot],
-    ) -> Done {
-        let ranges: Vec<_> = slots.iter().map(|slot| lines[slot].range(*slot)).collect();
+    async fn read_waits(&mut self, slots: &[Slot]) -> Done {
+        let ranges: Vec<_> = slots
+            .iter()
+            .map(|slot| self.waits[slot].range(*slot))
+            .collect();
         let found = self.batch.txn.db.waits(&ranges).await?;
         let owners = found.iter().flatten().map(|(_, (id, _))| *id);
         let unlocked: Vec<_> = owners.filter(|id| !self.batch.has(*id)).collect();
         if !unlocked.is_empty() {
             for (id, state) in self.batch.txn.db.try_lock(&unlocked).await? {
-                match state {
-                    Some(state) => drop(self.batch.locked.insert(id, state)),
-                    None => drop(self.busy.insert(id)),
+                if let Some(state) = state {
+                    self.batch.locked.insert(id, state);
+                } else {
+                    self.busy.insert(id);
                 }
             }
             self.hints.instances.extend(unlocked);
         }
         for (slot, found) in slots.iter().zip(found) {
-            lines.entry(*slot).and_modify(|line| line.extend(found));
+            self.waits
+                .entry(*slot)
+                .and_modify(|line| line.extend(found));
         }
         Ok(())
     }
 
-    /// Gives each event to a stored wait, or keeps it.
-    async fn bring(&mut self, events: Vec<Event>) -> Done {
-        let mut lines = Lines::new();
-        for slot in events.iter().flat_map(slots) {
-            lines.entry(slot).or_insert(Line::new(0)).more += 1;
-        }
-        if !lines.is_empty() {
-            let all: Vec<_> = lines.keys().copied().collect();
-            self.read_waits(&mut lines, &all).await?;
-        }
-        let (mut kept, now) = (Vec::new(), self.batch.txn.now());
-        for event in events.into_iter().filter(|event| event.expires >= now) {
-            if !self.offer(&mut lines, &event).await? {
-                kept.push(event);
+    async fn bring(&mut self, inputs: Vec<Input>) -> Done {
+        let mut keyed = Vec::new();
+        for input in &inputs {
+            if let Input::New(event) | Input::Returned(event) = input {
+                slots(event)
+                    .for_each(|slot| self.waits.entry(slot).or_insert(Line::new(0)).more += 1);
+                keyed.extend(keyed_slot(event));
             }
         }
-        Ok(self.batch.txn.db.keep(&kept).await?)
+        let unread = self.waits.iter().filter(|(_, line)| line.more > 0);
+        let unread: Vec<_> = unread.map(|(slot, _)| *slot).collect();
+        if !unread.is_empty() {
+            self.read_waits(&unread).await?;
+        }
+        self.held_up = self.batch.txn.db.held_up(&keyed).await?;
+        for input in inputs {
+            match input {
+                Input::New(event) => self.handle(event).await?,
+                Input::Returned(event) => self.deliver_or_keep(event).await?,
+                Input::Resumed(_, chain, handled) => self.resume(chain, handled).await?,
+            }
+        }
+        Ok(())
     }
 
-    /// Whether the event is used up.
-    async fn offer(
+    pub async fn deliver_or_keep(&mut self, event: Event) -> Done {
+        if event.expires >= self.batch.txn.now() && self.offer(&event, 0, i64::MAX).await?.is_none()
+        {
+            self.to_keep.push(event);
+        }
+        Ok(())
+    }
+
+    /// Offers an event to the oldest stored wait that it fits, among those with a number above
+    /// `after` and up to `last`. Returns that number, and whether the wait took it.
+    pub async fn offer(
         &mut self,
-        lines: &mut Lines<(InstanceId, WaitRow)>,
         event: &Event,
-    ) -> Done<bool> {
+        after: i64,
+        last: i64,
+    ) -> Done<Option<(i64, bool)>> {
         let (org, own) = (
             self.batch.txn.org().clone(),
             slots(event).collect::<Vec<_>>(),
@@ -240,7 +248,10 @@ impl Matching<'_> {
         loop {
             let (mut oldest, mut unread) = (None, Vec::new());
             for &slot in &own {
-                match lines[&slot].first(|_, (_, wait)| fits(wait, event, &org)) {
+                let line = self.waits.entry(slot).or_insert(Line::new(4));
+                match line.first(|number, (_, wait)| {
+                    number > after && fits(wait.filter.as_ref(), event, &org)
+                }) {
                     Ok(first) => {
                         oldest = oldest
                             .into_iter()
@@ -251,107 +262,27 @@ impl Matching<'_> {
                 }
             }
             if !unread.is_empty() {
-                self.read_waits(lines, &unread).await?;
+                self.read_waits(&unread).await?;
                 continue;
             }
-            let Some(((_, position), slot)) = oldest else {
-                return Ok(false);
+            let Some(((number, position), slot)) =
+                oldest.filter(|((number, _), _)| *number <= last)
+            else {
+                return Ok(None);
             };
-            let (id, wait) = &lines[&slot].read[position].1;
+            let (id, wait) = &self.waits[&slot].read[position].1;
             if !self.batch.has(*id) && self.busy.contains(id) {
                 return Err(Error::Race("a waiting instance is locked".to_owned()).into());
             }
-            let rejected = self.batch.writes.rejected.len();
-            let is_used = self.batch.deliver(*id, wait, event).await?;
-            // A wait that an event does not fit goes on waiting.
-            if self.batch.writes.rejected.len() == rejected {
-                lines
+            let delivery = self.batch.deliver(*id, wait, event).await?;
+            if delivery != Delivery::Unfit {
+                self.waits
                     .entry(slot)
                     .and_modify(|line| drop(line.read.remove(position)));
             }
-            if is_used {
-                return Ok(true);
+            if delivery != Delivery::Stale {
+                return Ok(Some((number, delivery == Delivery::Taken)));
             }
         }
-    }
-
-    /// Gives kept events to the new waits, and to the waits that follow from that.
-    async fn serve_new_waits(&mut self) -> Done {
-        let mut lines = Lines::new();
-        loop {
-            let mut unread = HashSet::new();
-            for place in 0..self.batch.changed.len() {
-                unread.extend(self.serve(place, &mut lines).await?);
-            }
-            if self.taken.len() >= DELIVERIES {
-                // A wait that is not stored can be passed by no new event.
-                let batch = &mut *self.batch;
-                let unserved =
-                    (0..batch.changed.len()).filter(|place| !batch.new_waits(*place).is_empty());
-                let letters: Vec<_> = unserved
-                    .map(|place| (batch.changed[place].instance.id, Letter::GoOn))
-                    .collect();
-                batch.writes.mail.extend(letters);
-                return Ok(());
-            }
-            if unread.is_empty() {
-                return Ok(());
-            }
-            self.lock_names(&[]).await?;
-            let ranges: Vec<_> = unread
-                .into_iter()
-                .map(|slot| lines[&slot].range(slot))
-                .collect();
-            let now = self.batch.txn.now();
-            for (range, found) in ranges
-                .iter()
-                .zip(self.batch.txn.db.kept(&ranges, now).await?)
-            {
-                lines
-                    .entry(range.slot)
-                    .and_modify(|line| line.extend(found));
-            }
-        }
-    }
-
-    /// Takes one instance as far as the events that have been read allow. Returns the slots that
-    /// have to be read for it to go on.
-    async fn serve(&mut self, place: usize, lines: &mut Lines<Event>) -> Done<Vec<Slot>> {
-        let (id, org) = (
-            self.batch.changed[place].instance.id,
-            self.batch.txn.org().clone(),
-        );
-        while self.taken.len() < DELIVERIES {
-            let (mut fitting, mut unread) = (Vec::new(), Vec::new());
-            for wait in self.batch.new_waits(place) {
-                let (slot, taken) = (slot(&wait), &self.taken);
-                let line = lines.entry(slot).or_insert(Line::new(2));
-                match line
-                    .first(|number, event| !taken.contains(&number) && fits(&wait, event, &org))
-                {
-                    Ok(Some(first)) => fitting.push((first, slot, wait)),
-                    Ok(None) => self.batch.changed[place].waiting.push(wait),
-                    Err(Unread) => unread.push(slot),
-                }
-            }
-            let oldest = fitting.into_iter().min_by_key(|(first, ..)| *first);
-            let Some(((number, position), slot, wait)) = oldest.filter(|_| unread.is_empty())
-            else {
-                return Ok(unread);
-            };
-            if self
-                .batch
-                .deliver(id, &wait, &lines[&slot].read[position].1)
-                .await?
-            {
-                self.taken.insert(number);
-                lines
-                    .entry(slot)
-                    .and_modify(|line| drop(line.read.remove(position)));
-            } else {
-                self.batch.changed[place].waiting.push(wait);
-            }
-        }
-        Ok(Vec::new())
     }
 }

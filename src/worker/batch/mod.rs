@@ -1,8 +1,11 @@
 //! The write path. All that changes an instance is [`Work`], and whatever work is waiting shares
 //! one transaction: lock and load, run the rules in memory, match events, write, commit.
 
+mod chains;
 mod committer;
+mod line;
 mod matching;
+mod new_waits;
 mod queue;
 mod repair;
 mod wake;
@@ -14,14 +17,17 @@ use serde::Serialize;
 use uuid::Uuid;
 
 pub use committer::commit;
+pub use matching::Input;
 pub use queue::Queue;
 pub use wake::Wake;
 
 use super::call::{Call, internal};
+use super::events::outside;
 use super::txn::Txn;
 use super::{About, Done, Trouble, Worker, outbox};
 use crate::engine::{
-    Birth, Command, Derived, Effects, Entry, Event, Instance, Item, Letter, Outcome, Run, WaitRow,
+    Birth, Command, Derived, Effects, Entry, Instance, Item, Letter, Message, Outcome, Run,
+    WaitRow, World,
 };
 use crate::model::{AgentId, Code, InstanceId, Plan, Refusal};
 use crate::store::{Document, Listing, Position, Record, Slot, Wanted, Writes};
@@ -72,8 +78,11 @@ pub struct Batch {
     /// The wanted business keys that are taken.
     pub reservations: HashMap<String, InstanceId>,
     pub feeds: HashMap<String, Position>,
-    /// Events to deliver or keep, in order.
-    pub events: Vec<Event>,
+    /// In order.
+    pub events: Vec<Input>,
+    has_ready_chains: bool,
+    /// The places in `changed` that have changed since the matching last looked.
+    touched: Vec<usize>,
     letters: HashMap<InstanceId, Vec<(i64, Document<Letter>)>>,
     /// Instances with more letters than this batch reads.
     unread: Vec<InstanceId>,
@@ -97,13 +106,22 @@ struct Changed {
     registered: Vec<WaitRow>,
 }
 
+impl Changed {
+    /// The waits that have looked for a kept event in vain, and have still to be stored.
+    fn unregistered(&self) -> Vec<WaitRow> {
+        let mut waits = self.instance.waits(&self.plan);
+        waits.retain(|wait| self.waiting.contains(wait) && !self.registered.contains(wait));
+        waits
+    }
+}
+
 impl Batch {
     async fn open(worker: &Arc<Worker>, mut wants: Wants) -> Done<Self> {
         let mut db = worker.store.begin().await?;
         let (mut feeds, mut letters) = (HashMap::new(), HashMap::<_, Vec<_>>::new());
         wants.feeds.sort_unstable();
         for name in wants.feeds {
-            let position = db.lock_feed(&name).await?;
+            let position = db.begin_feed(&name, Position::default()).await?;
             feeds.insert(name, position);
         }
         for (recipient, number, letter) in db.lock_mail(&wants.mail, LETTERS).await? {
@@ -117,6 +135,8 @@ impl Batch {
             reservations: loaded.reservations,
             feeds,
             events: Vec::new(),
+            has_ready_chains: false,
+            touched: Vec::new(),
             letters,
             unread: Vec::new(),
             locked: loaded.instances,
@@ -127,6 +147,19 @@ impl Batch {
 
     fn has(&self, id: InstanceId) -> bool {
         self.places.contains_key(&id) || self.locked.contains_key(&id)
+    }
+
+    /// The instance that has a wanted business key. One that has ended in this batch has it no longer.
+    pub fn holder(&self, reservation: &str) -> Option<InstanceId> {
+        let has_ended = |id: &InstanceId| {
+            self.places
+                .get(id)
+                .is_some_and(|place| self.changed[*place].instance.ended_at.is_some())
+        };
+        self.reservations
+            .get(reservation)
+            .copied()
+            .filter(|id| !has_ended(id))
     }
 
     /// A locked instance as it is now. None if there is no such instance.
@@ -230,9 +263,19 @@ impl Batch {
             &mut self.writes,
             &self.txn.worker.settings.namespace,
         );
+        let is_handler = outside::is_handler(&instance);
+        if self.txn.worker.settings.history_stream && !is_handler {
+            writes.messages.extend(outbox::history(
+                &effects.entries,
+                &instance,
+                self.txn.facts.now(),
+                names,
+            )?);
+        }
         let messages = effects
             .messages
             .into_iter()
+            .filter(|message| !is_handler || !matches!(message, Message::Status(..)))
             .map(|message| outbox::outgoing(message, &instance, names));
         writes.messages.extend(messages.collect::<Done<Vec<_>>>()?);
         for numbers in effects
@@ -268,9 +311,16 @@ impl Batch {
         writes
             .deferrals
             .extend(deferrals.map(|(migration, reasons)| (migration, id, reasons)));
-        self.events.extend(effects.returned);
+
+        self.events
+            .extend(effects.returned.into_iter().map(Input::Returned));
+        if is_handler && instance.ended_at.is_some() {
+            self.events.extend(outside::ended(&instance));
+            writes.forgotten.push(id);
+        }
 
         let place = *self.places.entry(id).or_insert(self.changed.len());
+        self.touched.push(place);
         if let Some(changed) = self.changed.get_mut(place) {
             (changed.instance, changed.plan) = (instance, plan);
             changed.entries.extend(effects.entries);
@@ -306,27 +356,25 @@ impl Batch {
     /// Turns the changed instances into rows.
     fn close(&mut self) {
         let writes = &mut self.writes;
-        for Changed {
-            instance,
-            plan,
-            entries,
-            stored,
-            listing,
-            waiting,
-            registered,
-        } in self.changed.drain(..)
-        {
+        for changed in self.changed.drain(..) {
+            let new = changed.unregistered().into_iter();
+            writes
+                .waits
+                .extend(new.map(|wait| (changed.instance.id, wait)));
+            let Changed {
+                instance,
+                plan,
+                entries,
+                stored,
+                listing,
+                ..
+            } = changed;
             let (id, now) = (instance.id, instance.derived(&plan));
             let ended = stored
                 .waits
                 .into_iter()
                 .filter(|wait| !now.waits.contains(wait));
             writes.ended_waits.extend(ended.map(|wait| (id, wait)));
-            let new = now
-                .waits
-                .into_iter()
-                .filter(|wait| waiting.contains(wait) && !registered.contains(wait));
-            writes.waits.extend(new.map(|wait| (id, wait)));
 
             let mut before: HashMap<_, Item> = stored
                 .items
@@ -344,7 +392,7 @@ impl Batch {
                 .extend(before.into_values().map(|item| (Some(item), None)));
 
             let listed = Listing::of(&instance, &plan);
-            if listing.as_ref() != Some(&listed) {
+            if listing.as_ref() != Some(&listed) && !outside::is_handler(&instance) {
                 writes.listings.push((listing, listed));
             }
 

@@ -44,8 +44,7 @@ pub async fn run(worker: Arc<Worker>) -> Done {
             .await
             .is_ok();
         if has_reconnected {
-            worker.bus.ensure_streams(worker.settings.replicas).await?;
-            worker.ensure_job_kinds().await?;
+            worker.ensure_topology().await?;
         }
         let kinds = worker.store.plain().await?.receipt_kinds().await?;
         for kind in kinds.iter().filter(|_| worker.bus.is_connected()) {

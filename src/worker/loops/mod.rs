@@ -2,6 +2,7 @@
 
 mod archiver;
 mod auditor;
+pub mod chains;
 mod cleaner;
 pub mod leader;
 pub mod migrator;
@@ -74,6 +75,12 @@ pub fn start(worker: &Arc<Worker>, post: mpsc::UnboundedReceiver<Vec<InstanceId>
     spawn(&mut loops, worker, "firing timers", timers::run);
     spawn(&mut loops, worker, "migrating", migrator::run);
     spawn(&mut loops, worker, "sweeping", sweeper::run);
+    spawn(
+        &mut loops,
+        worker,
+        "reading sources",
+        super::events::sources::run,
+    );
     spawn(&mut loops, worker, "checking the streams", topology::run);
     spawn(
         &mut loops,
@@ -94,6 +101,7 @@ pub fn start(worker: &Arc<Worker>, post: mpsc::UnboundedReceiver<Vec<InstanceId>
 fn start_leading(worker: &Arc<Worker>) -> JoinSet<()> {
     let mut loops = JoinSet::new();
     spawn(&mut loops, worker, "moving events", mover::run);
+    spawn(&mut loops, worker, "handling events", chains::run);
     spawn(&mut loops, worker, "pushing worklists", pusher::run);
     spawn(&mut loops, worker, "looking for lost jobs", auditor::run);
     spawn(&mut loops, worker, "archiving", archiver::retire);

@@ -26,7 +26,9 @@ pub async fn run(worker: Arc<Worker>, mut post: UnboundedReceiver<Vec<InstanceId
             }
         }
         let round: Vec<_> = line.drain(..line.len().min(AT_ONCE)).collect();
-        round.iter().for_each(|id| drop(in_line.remove(id)));
+        for id in &round {
+            in_line.remove(id);
+        }
         if let Err(trouble) = worker
             .queue
             .submit_all(round.into_iter().map(Wake::ForMail))

@@ -8,6 +8,13 @@ use crate::worker::{Done, Worker};
 const INTERVAL: Duration = Duration::from_secs(5);
 
 impl Worker {
+    pub(super) async fn ensure_topology(&self) -> Done {
+        self.bus
+            .ensure_streams(self.settings.replicas, self.settings.history_stream)
+            .await?;
+        self.ensure_job_kinds().await
+    }
+
     /// Makes sure that every kind of job has its consumer.
     pub(in crate::worker) async fn ensure_job_kinds(&self) -> Done {
         let kinds = self.store.plain().await?.job_kinds().await?;
@@ -19,8 +26,7 @@ pub async fn run(worker: Arc<Worker>) -> Done {
     let mut reconnections = worker.bus.reconnections();
     loop {
         if worker.bus.is_connected() {
-            worker.bus.ensure_streams(worker.settings.replicas).await?;
-            worker.ensure_job_kinds().await?;
+            worker.ensure_topology().await?;
         }
         let _ = tokio::time::timeout(INTERVAL, reconnections.changed()).await;
     }

@@ -16,18 +16,6 @@ use crate::worker::txn::Txn;
 /// The most history entries that one page of versions looks at.
 const SCAN: u64 = 5_000;
 
-pub fn history_entry(Dated { seq, at, entry }: Dated) -> HistoryEntry {
-    HistoryEntry {
-        seq,
-        at,
-        kind: entry.kind.into_owned(),
-        node: entry.node.map(|node| node.to_string()),
-        iteration: entry.iteration,
-        agent: entry.agent.map(|agent| agent.to_string()),
-        details: entry.details,
-    }
-}
-
 impl Read for GetHistory {
     async fn read(&self, txn: &mut Txn, call: &Call) -> Done<Page<HistoryEntry>> {
         let (limit, after) = (
@@ -45,7 +33,7 @@ impl Read for GetHistory {
         Ok(PageSize::page(
             entries
                 .into_iter()
-                .map(|dated| (dated.seq, history_entry(dated))),
+                .map(|dated| (dated.seq, dated.entry.shown(dated.seq, dated.at))),
             limit,
         ))
     }

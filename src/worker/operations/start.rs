@@ -39,23 +39,13 @@ pub fn may_start(
 }
 
 impl StartInstance {
-    fn reservation(&self) -> Option<String> {
-        reservation(
-            &self.template.name,
-            self.key.as_deref(),
-            self.mode.unwrap_or_default(),
-        )
-    }
-}
-
-impl Work for StartInstance {
-    type Output = Started;
-
-    fn wants(&self, wants: &mut Wants) {
-        wants.rows.reservations.extend(self.reservation());
-    }
-
-    async fn apply(&self, batch: &mut Batch, call: &Call) -> Done<Started> {
+    /// Without `caller` the engine starts it, in the name of the call's agent, whose rights do not count.
+    pub(in crate::worker) async fn begin(
+        &self,
+        batch: &mut Batch,
+        call: &Call,
+        caller: Option<&AgentId>,
+    ) -> Done<Started> {
         let (catalog, mode) = (batch.txn.catalog().clone(), self.mode.unwrap_or_default());
         if mode == Mode::Unknown {
             return Err(Code::InvalidRequest
@@ -65,7 +55,9 @@ impl Work for StartInstance {
         let version = catalog.resolve(&self.template)?;
         let source = Source::of(version.id.clone(), &self.template.path);
         let plan = batch.txn.plan(&source).await?;
-        may_start(batch.txn.org(), &plan.template, &call.agent, mode)?;
+        caller.map_or(Ok(()), |caller| {
+            may_start(batch.txn.org(), &plan.template, caller, mode)
+        })?;
         if !version.status.startable || !source.steps.is_empty() {
             let why = if version.status.startable {
                 "is embedded, so only its call starts it"
@@ -80,10 +72,7 @@ impl Work for StartInstance {
         }
         version.require_unlocked(&call.agent, batch.txn.now())?;
         let reservation = self.reservation();
-        if let Some(holder) = reservation
-            .as_ref()
-            .and_then(|key| batch.reservations.get(key))
-        {
+        if let Some(holder) = reservation.as_ref().and_then(|key| batch.holder(key)) {
             let key = excerpt(self.key.as_deref().unwrap_or_default());
             let message = format!(
                 "expected a free business key, but the instance {holder} has `{key}` until it ends"
@@ -103,7 +92,7 @@ impl Work for StartInstance {
             trace: call.trace.clone(),
         };
         let id = batch.txn.facts.new_id();
-        let instance = batch.start(id, &birth, Some(&call.agent)).await?;
+        let instance = batch.start(id, &birth, caller).await?;
         let (status, is_open) = (instance.status, instance.ended_at.is_none());
         batch
             .reservations
@@ -112,5 +101,25 @@ impl Work for StartInstance {
             instance: id,
             status,
         })
+    }
+
+    pub(in crate::worker) fn reservation(&self) -> Option<String> {
+        reservation(
+            &self.template.name,
+            self.key.as_deref(),
+            self.mode.unwrap_or_default(),
+        )
+    }
+}
+
+impl Work for StartInstance {
+    type Output = Started;
+
+    fn wants(&self, wants: &mut Wants) {
+        wants.rows.reservations.extend(self.reservation());
+    }
+
+    async fn apply(&self, batch: &mut Batch, call: &Call) -> Done<Started> {
+        self.begin(batch, call, Some(&call.agent)).await
     }
 }

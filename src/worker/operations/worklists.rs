@@ -37,7 +37,7 @@ async fn changes(txn: &mut Txn, viewer: &Viewer, from: u64, to: u64) -> Done<Opt
     let mut changes = Changes::new();
     for news in news.iter().flat_map(|(_, news)| news) {
         match news {
-            News::Items(items) => drop(viewer.follow(items, &mut changes)),
+            News::Items(items) => _ = viewer.follow(items, &mut changes),
             News::Reset => return Ok(None),
             News::Subscription(_) => {}
         }

@@ -37,7 +37,7 @@ static URLS: LazyLock<(String, String)> = LazyLock::new(|| {
 static DEPLOYMENTS: Semaphore = Semaphore::const_new(4);
 
 /// The outgoing subjects, and the schema under `schemas/messages/` of each.
-const OUTGOING: [&str; 4] = ["job", "status", "worklist", "signal"];
+const OUTGOING: [&str; 5] = ["job", "status", "history", "worklist", "signal"];
 
 /// Calls made on it directly come from `system`; `.by("clerk-1")` is someone else.
 pub struct Engine {

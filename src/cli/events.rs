@@ -1,0 +1,177 @@
+//! `anabranch events`.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use futures_util::TryStreamExt;
+use serde_json::{Value, json};
+
+use super::exit::{Exit, Outcome};
+use super::output::{self, optional};
+use super::settings::Common;
+use crate::model::{EventName, parse};
+use crate::protocol::{
+    DefineEvent, EventInfo, ListEvents, ListPending, Operation, Pending, UndefineEvent,
+};
+
+#[derive(Args)]
+pub struct Events {
+    /// Only events of this name
+    name: Option<EventName>,
+
+    /// Only events and waits with this key
+    #[arg(long, short, requires = "name")]
+    key: Option<String>,
+
+    /// The most kept events to show
+    #[arg(long, default_value_t = 100)]
+    limit: usize,
+
+    /// Define the event in this JSON or YAML file, or each of a list
+    #[arg(long, value_name = "FILE", conflicts_with = "name")]
+    define: Option<PathBuf>,
+
+    /// Remove this event's definition
+    #[arg(long, requires = "name", conflicts_with = "key")]
+    undefine: bool,
+}
+
+async fn define(common: &Common, path: PathBuf) -> Outcome {
+    let definitions = match common.reader().document(&path)? {
+        Value::Array(all) => all,
+        one => vec![one],
+    };
+    let read = |one| {
+        parse::from_value(one)
+            .map_err(|refusal| Exit::usage(format!("{}: {}", path.display(), refusal.message)))
+    };
+    let definitions = definitions
+        .iter()
+        .map(read)
+        .collect::<Outcome<Vec<DefineEvent>>>()?;
+    let (client, mut defined) = (common.client().await?, Vec::new());
+    for definition in &definitions {
+        defined.push(client.request(definition).await?);
+    }
+    let names: Vec<_> = defined
+        .iter()
+        .map(|event| format!("{} defined", event.name))
+        .collect();
+    output::tell(common, &defined, names.join("\n"))
+}
+
+fn definition_row(event: EventInfo) -> [String; 5] {
+    let field = |name: &str| optional(event.definition.get(name).map(output::value));
+    let handlers = event
+        .definition
+        .get("handlers")
+        .and_then(Value::as_array)
+        .into_iter()
+        .flatten();
+    let handlers: Vec<_> = handlers
+        .map(|one| {
+            format!(
+                "{} ({})",
+                output::value(&one["id"]),
+                output::value(&one["action"])
+            )
+        })
+        .collect();
+    [
+        event.name.clone(),
+        field("key"),
+        field("source"),
+        handlers.join(", "),
+        optional(event.source_error.as_ref()),
+    ]
+}
+
+fn section<const N: usize>(title: &str, header: [&str; N], rows: Vec<[String; N]>) -> Outcome {
+    if rows.is_empty() {
+        return output::say(format!("{title}: none\n"));
+    }
+    output::say(format!("{title}:"))?;
+    output::table(&header, rows)?;
+    output::say("")
+}
+
+impl Events {
+    pub async fn run(self, common: &Common) -> Outcome {
+        if let Some(path) = self.define {
+            return define(common, path).await;
+        }
+        let client = common.client().await?;
+        if let Some(name) = self.name.clone().filter(|_| self.undefine) {
+            let done = common
+                .keyed(&client)?
+                .request(&UndefineEvent { name: name.clone() })
+                .await?;
+            return output::tell(common, &done, format!("{name} undefined"));
+        }
+        let mut defined: Vec<EventInfo> = client
+            .list(ListEvents::NAME, json!({}))
+            .try_collect()
+            .await?;
+        defined.retain(|event| self.name.as_deref().is_none_or(|name| name == event.name));
+        let mut request = ListPending {
+            name: self.name,
+            key: self.key.map(Value::String),
+            limit: None,
+            cursor: None,
+        };
+        let Pending {
+            mut items,
+            mut next,
+            waits,
+        } = client.request(&request).await?;
+        while next.is_some() && items.len() < self.limit {
+            request.cursor = next;
+            let page = client.request(&request).await?;
+            items.extend(page.items);
+            next = page.next;
+        }
+        let has_more = next.is_some() || items.len() > self.limit;
+        items.truncate(self.limit);
+        if common.json {
+            return output::json(
+                &json!({ "definitions": defined, "kept": items, "more": has_more, "waits": waits }),
+            );
+        }
+        section(
+            "Defined",
+            ["EVENT", "KEY", "SOURCE", "HANDLERS", "TROUBLE"],
+            defined.into_iter().map(definition_row).collect(),
+        )?;
+        let kept = items.into_iter().map(|event| {
+            [
+                event.name,
+                optional(event.key),
+                output::time(event.at),
+                event.reason,
+            ]
+        });
+        section(
+            if has_more {
+                "Kept (the oldest; see --limit)"
+            } else {
+                "Kept"
+            },
+            ["EVENT", "KEY", "CAME", "WHY"],
+            kept.collect(),
+        )?;
+        let waits = waits.into_iter().map(|wait| {
+            [
+                wait.name,
+                wait.key.unwrap_or_else(|| "(any)".to_owned()),
+                wait.instance.to_string(),
+                wait.node,
+                optional(wait.filter),
+            ]
+        });
+        section(
+            "Waiting (up to 100)",
+            ["EVENT", "KEY", "INSTANCE", "NODE", "WHERE"],
+            waits.collect(),
+        )
+    }
+}

@@ -1,0 +1,245 @@
+//! Takes an event through its handlers. Most chains end in the batch that began them. One that has
+//! to wait, for an outside handler or for the next batch, is stored, and holds up its key alone.
+
+use uuid::Uuid;
+
+use super::matching::{Matching, fits, keyed_slot};
+use crate::engine::{Event, World};
+use crate::model::event::{Action, Handler};
+use crate::model::{Code, Refusal, Values};
+use crate::protocol::StartInstance;
+use crate::store::{Chain, Wanted};
+use crate::worker::call::Call;
+use crate::worker::events::outside::{self, Handled};
+use crate::worker::events::{evaluate, usable_key};
+use crate::worker::{Done, Trouble};
+
+/// The most steps of broadcasts, and of chains that were held up, in one batch.
+const STEPS: usize = 2_000;
+/// What a chain that was held up counts as: it takes statements of its own.
+const STORED_CHAIN: usize = 20;
+
+enum Turn {
+    Acted,
+    Passed,
+    /// It has been recorded why.
+    Failed,
+    /// The batch is full.
+    Unfinished,
+}
+
+fn end_turn(chain: &mut Chain, handler: &Handler, turn: &Turn) {
+    match turn {
+        Turn::Acted => chain.consumed |= handler.consuming,
+        Turn::Failed if handler.critical => {
+            (chain.next, chain.undelivered) = (chain.handlers.len(), None)
+        }
+        _ => {}
+    }
+}
+
+impl Matching<'_> {
+    pub async fn handle(&mut self, event: Event) -> Done {
+        let catalog = self.batch.txn.catalog().clone();
+        let defined = catalog.events.get(&event.name);
+        let handlers = defined.map_or(Vec::new(), |defined| defined.definition.handlers.clone());
+        let is_held_up = keyed_slot(&event).is_some_and(|slot| self.held_up.contains(&slot));
+        if handlers.is_empty() && !is_held_up {
+            return self.deliver_or_keep(event).await;
+        }
+        let mut chain = Chain {
+            id: Uuid::now_v7(),
+            undelivered: handlers.is_empty().then_some(true),
+            by: defined.map_or(Call::own().agent, |defined| defined.by.clone()),
+            event,
+            handlers,
+            next: 0,
+            consumed: false,
+            running: Vec::new(),
+            broadcast: None,
+        };
+        let is_ready = !is_held_up && self.advance(&mut chain).await?;
+        if !chain.is_over() {
+            self.store(&chain, is_ready).await?;
+        }
+        Ok(())
+    }
+
+    async fn store(&mut self, chain: &Chain, is_ready: bool) -> Done {
+        self.held_up.extend(chain.holds_up());
+        self.batch.has_ready_chains |= is_ready;
+        Ok(self.batch.txn.db.put_chain(chain, is_ready).await?)
+    }
+
+    /// Goes on with a stored chain, and then with those that it held up.
+    pub async fn resume(&mut self, id: Uuid, handled: Option<Handled>) -> Done {
+        let Some(mut chain) = self.batch.txn.db.chain(id).await? else {
+            return Ok(());
+        };
+        let slot = chain.holds_up();
+        if let Some(handled) = handled {
+            self.hear(&mut chain, handled);
+        }
+        loop {
+            let is_ready = self.steps >= STEPS || self.advance(&mut chain).await?;
+            if chain.is_over() && !is_ready {
+                self.batch.txn.db.remove_chain(chain.id).await?;
+            } else {
+                self.store(&chain, is_ready).await?;
+            }
+            let Some(slot) = slot.filter(|_| chain.holds_up().is_none()) else {
+                return Ok(());
+            };
+            match self.batch.txn.db.first_chain(slot).await? {
+                Some(next) => (chain, self.steps) = (next, self.steps + STORED_CHAIN),
+                None => {
+                    self.held_up.remove(&slot);
+                    return Ok(());
+                }
+            }
+        }
+    }
+
+    fn hear(&mut self, chain: &mut Chain, handled: Handled) {
+        let mut ended = chain
+            .running
+            .extract_if(.., |(id, _)| *id == handled.instance);
+        let Some((_, place)) = ended.next() else {
+            return;
+        };
+        drop(ended);
+        let handler = chain.handlers[place].clone();
+        let turn = match handled.outcome {
+            Ok(true) => Turn::Acted,
+            Ok(false) => Turn::Passed,
+            Err(cause) => self.fail(chain, &handler, Code::InvalidState.because(cause)),
+        };
+        end_turn(chain, &handler, &turn);
+    }
+
+    fn fail(&mut self, chain: &Chain, handler: &Handler, refusal: Refusal) -> Turn {
+        let message = format!("the handler `{}` failed: {}", handler.id, refusal.message);
+        self.batch
+            .reject(&chain.event, Refusal { message, ..refusal });
+        Turn::Failed
+    }
+
+    /// Runs handlers until one has to wait. Returns whether that is only for the next batch.
+    async fn advance(&mut self, chain: &mut Chain) -> Done<bool> {
+        while !chain.waits_for_exclusive() {
+            let Some(handler) = chain.handlers.get(chain.next).cloned() else {
+                if chain
+                    .undelivered
+                    .take()
+                    .is_some_and(|takes_consumed| takes_consumed || !chain.consumed)
+                {
+                    self.deliver_or_keep(chain.event.clone()).await?;
+                }
+                break;
+            };
+            let applies = (handler.take_consumed || !chain.consumed)
+                && fits(handler.filter.as_ref(), &chain.event, self.batch.txn.org());
+            if applies && handler.is_exclusive() && !chain.running.is_empty() {
+                break;
+            }
+            let turn = match handler.action {
+                _ if !applies => Ok(Turn::Passed),
+                Action::Deliver | Action::Broadcast
+                    if chain.event.expires < self.batch.txn.now() =>
+                {
+                    Ok(Turn::Passed)
+                }
+                Action::Deliver => self.deliver_to_one(chain, &handler).await,
+                Action::Broadcast => self.broadcast(chain).await,
+                Action::Start => self.start_instance(chain, &handler).await,
+                Action::Job => self.start_job(chain, &handler).await,
+            };
+            let turn = match turn {
+                Ok(Turn::Unfinished) => return Ok(true),
+                Err(Trouble::Refused(refusal)) => self.fail(chain, &handler, refusal),
+                other => other?,
+            };
+            (chain.next, chain.broadcast) = (chain.next + 1, None);
+            end_turn(chain, &handler, &turn);
+        }
+        Ok(false)
+    }
+
+    async fn deliver_to_one(&mut self, chain: &mut Chain, handler: &Handler) -> Done<Turn> {
+        self.store_waits_for(&chain.event).await?;
+        let offered = self.offer(&chain.event, 0, i64::MAX).await?;
+        chain.undelivered = offered.is_none().then_some(handler.take_consumed);
+        Ok(offered.map_or(
+            Turn::Passed,
+            |(_, took)| if took { Turn::Acted } else { Turn::Failed },
+        ))
+    }
+
+    async fn broadcast(&mut self, chain: &mut Chain) -> Done<Turn> {
+        self.store_waits_for(&chain.event).await?;
+        let (mut after, last) = chain.broadcast.unwrap_or((0, i64::MAX));
+        let mut turn = if after > 0 { Turn::Acted } else { Turn::Passed };
+        while self.steps < STEPS {
+            let Some((number, took)) = self.offer(&chain.event, after, last).await? else {
+                return Ok(turn);
+            };
+            (after, self.steps) = (number, self.steps + 1);
+            turn = match turn {
+                Turn::Passed | Turn::Failed if !took => Turn::Failed,
+                _ => Turn::Acted,
+            };
+        }
+        // An instance that waits again by then must not get the event twice.
+        chain.broadcast = Some((after, last.min(self.batch.txn.db.last_wait().await?)));
+        Ok(Turn::Unfinished)
+    }
+
+    async fn start_instance(&mut self, chain: &Chain, handler: &Handler) -> Done<Turn> {
+        let (payload, mut inputs) = (&chain.event.payload, Values::new());
+        for (name, input) in &handler.inputs {
+            inputs.insert(name.clone(), evaluate(input, payload)?);
+        }
+        let key = handler
+            .key
+            .as_ref()
+            .map(|key| usable_key(&evaluate(key, payload)?));
+        let template = handler
+            .template
+            .clone()
+            .ok_or_else(|| Code::Internal.because("it names no template"))?;
+        let start = StartInstance {
+            template,
+            inputs,
+            key: key.transpose()?,
+            mode: None,
+        };
+        if let Some(reservation) = start
+            .reservation()
+            .filter(|key| !self.batch.reservations.contains_key(key))
+        {
+            let wanted = Wanted {
+                reservations: vec![reservation],
+                ..Wanted::default()
+            };
+            let taken = self.batch.txn.db.load(&wanted).await?.reservations;
+            self.batch.reservations.extend(taken);
+        }
+        let call = Call {
+            agent: chain.by.clone(),
+            trace: chain.event.trace.clone(),
+            ..Call::own()
+        };
+        start.begin(self.batch, &call, None).await?;
+        Ok(Turn::Acted)
+    }
+
+    /// Whether it acts shows when it has ended.
+    async fn start_job(&mut self, chain: &mut Chain, handler: &Handler) -> Done<Turn> {
+        let id = self.batch.txn.facts.new_id();
+        self.batch
+            .start(id, &outside::birth(chain, handler)?, None)
+            .await?;
+        chain.running.push((id, chain.next));
+        Ok(Turn::Passed)
+    }
+}

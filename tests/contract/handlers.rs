@@ -1,0 +1,497 @@
+//! Event definitions and their chains of handlers.
+
+use crate::support::*;
+
+/// Waits for one `paid` with its key, and puts out that event's `n`.
+pub fn waiting() -> Value {
+    template(
+        &["k string input", "got integer output"],
+        [wait("w", "paid", "k", json!({ "got": "event.n" }))],
+    )
+}
+
+/// Stays open, with the input `n` for lists to see.
+pub fn marker(name: &str) -> Value {
+    template(&["n json input public"], [task("a")]).with(json!({ "name": name }))
+}
+
+pub fn start(template: &str, n: &str) -> Value {
+    json!({ "id": template, "action": "start", "template": template, "inputs": { "n": n } })
+}
+
+/// The `n` of each instance of a [`marker`], oldest first.
+pub async fn marked(engine: &Engine, name: &str) -> Vec<Value> {
+    let filter = json!({ "path": "template", "op": "eq", "value": format!("{name}@1") });
+    let mut found = Vec::new();
+    for item in engine
+        .all("instance.list", json!({ "filter": filter }))
+        .await
+    {
+        found.push(engine.get(text(&item["instance"])).await["data"]["n"].take());
+    }
+    found
+}
+
+async fn define(engine: &Engine, rest: Value) {
+    engine
+        .call("event.define", json!({ "name": "paid" }).with(rest))
+        .await;
+}
+
+async fn publish(engine: &Engine, key: &str, n: impl Into<Value>) {
+    engine
+        .call(
+            "event.publish",
+            json!({ "name": "paid", "key": key, "payload": { "n": n.into() } }),
+        )
+        .await;
+}
+
+async fn rejections(engine: &Engine) -> Vec<String> {
+    let all = engine.all("rejected.list", json!({})).await;
+    all.iter()
+        .map(|one| text(&one["error"]["message"]).to_owned())
+        .collect()
+}
+
+async fn pending(engine: &Engine) -> Vec<Value> {
+    engine.all("event.pending", json!({ "limit": 2 })).await
+}
+
+#[tokio::test]
+async fn a_definition_gives_the_key_drops_what_does_not_fit_and_sets_the_lifetime() {
+    let engine = Engine::with(waiting()).await;
+    let filter = json!({ "path": "n", "op": "gt", "value": 0 });
+    define(
+        &engine,
+        json!({ "key": "event.order.id", "where": filter, "ttl": "PT0S" }),
+    )
+    .await;
+    let paid = |id: &str, n: i64| json!({ "order": { "id": id }, "key": "other", "n": n });
+    engine
+        .call(
+            "event.publish",
+            json!({ "name": "paid", "payload": paid("a", 1) }),
+        )
+        .await;
+    let id = engine.launch(json!({ "k": "a" })).await;
+    engine.assert_states(&id, json!({ "w": "activated" })).await;
+
+    define(&engine, json!({ "key": "event.order.id", "where": filter })).await;
+    engine.emit("paid", paid("a", 0)).await;
+    engine.emit("paid", json!({ "n": 2 })).await;
+    engine.emit("paid", paid("a", 3)).await;
+    assert_eq!(engine.finishes(&id).await["got"], 3);
+    assert_says(&rejections(&engine).await.concat(), "no usable key");
+
+    assert_has(
+        &json!(engine.all("event.list", json!({})).await),
+        json!([{ "name": "paid", "key": "event.order.id" }]),
+    );
+    engine
+        .call("event.undefine", json!({ "name": "paid" }))
+        .await;
+    engine
+        .refused("not_found", "event.undefine", json!({ "name": "paid" }))
+        .await;
+}
+
+#[tokio::test]
+async fn cloud_events_count_once_in_either_mode() {
+    let engine = Engine::with(waiting()).await;
+    let structured = |id, data: Value| {
+        json!({ "specversion": "1.0", "source": "/shop 1", "id": id, "subject": "a b" }).with(data)
+    };
+    let binary = |id| {
+        engine
+            .header("ce-specversion", "1.0")
+            .header("CE-Source", "/shop%201")
+            .header("ce-subject", "a%20b")
+            .header("ce-id", id)
+    };
+    engine
+        .emit("paid", structured("1", json!({ "data": { "n": 1 } })))
+        .await;
+    binary("1").emit("paid", json!({ "n": -1 })).await;
+    binary("2").emit("paid", json!({ "n": 2 })).await;
+    engine
+        .emit(
+            "paid",
+            structured("3", json!({ "data_base64": "eyJuIjozfQ==" })),
+        )
+        .await;
+    until(3, async || pending(&engine).await.len()).await;
+    let again = structured("2", json!({ "data": { "n": -2 } }));
+    engine
+        .call("event.publish", json!({ "name": "paid", "payload": again }))
+        .await;
+    for n in 1..=3 {
+        assert_eq!(
+            engine
+                .finishes(&engine.launch(json!({ "k": "a b" })).await)
+                .await["got"],
+            n
+        );
+    }
+    assert_eq!(pending(&engine).await.len(), 0);
+}
+
+#[tokio::test]
+async fn a_bad_definition_is_refused_with_its_place() {
+    let engine = Engine::with(marker("m")).await;
+    let handler = |rest: Value| json!({ "handlers": [start("m", "1").with(rest)] });
+    for (code, bad, says) in [
+        (
+            "invalid_request",
+            json!({ "key": "order.id" }),
+            "`event.order`",
+        ),
+        (
+            "invalid_request",
+            json!({ "handlers": [start("m", "1"), start("m", "2")] }),
+            "twice",
+        ),
+        (
+            "invalid_request",
+            handler(json!({ "action": "deliver" })),
+            "handlers[0].template",
+        ),
+        (
+            "invalid_request",
+            handler(json!({ "inputs": { "n": "1", "nn": "1" } })),
+            "no input `nn`",
+        ),
+        (
+            "invalid_request",
+            json!({ "handlers": [{ "id": "s", "action": "start", "template": "m" }] }),
+            "needs the input `n`",
+        ),
+        ("not_found", handler(json!({ "template": "mm" })), "`m`"),
+        (
+            "invalid_request",
+            json!({ "source": { "cron": "* * * * *", "every": "PT1S" } }),
+            "exactly one",
+        ),
+        (
+            "invalid_request",
+            json!({ "source": { "cron": "61 * * * *" } }),
+            "cron",
+        ),
+        (
+            "invalid_request",
+            json!({ "source": { "subject": engine.subject("rpc.>") } }),
+            "another system",
+        ),
+        (
+            "invalid_request",
+            json!({ "source": { "directory": "/srv/in" } }),
+            "source.directory",
+        ),
+        (
+            "not_found",
+            json!({ "source": { "mailbox": "support" } }),
+            "`mailboxes`",
+        ),
+    ] {
+        let error = engine
+            .refused(code, "event.define", json!({ "name": "paid" }).with(bad))
+            .await;
+        assert_says(text(&error["message"]), says);
+    }
+    assert_eq!(engine.all("event.list", json!({})).await.len(), 0);
+}
+
+#[tokio::test]
+async fn consuming_hides_an_event_and_a_failure_stops_only_a_critical_chain() {
+    let engine = Engine::start().await;
+    for name in ["large", "strict", "lax", "rest", "audit"] {
+        engine.deploy(marker(name)).await;
+    }
+    let is = |op, value| json!({ "where": { "path": "n", "op": op, "value": value } });
+    let handlers = [
+        start("large", "event.n")
+            .with(is("gt", 10))
+            .with(json!({ "consuming": true })),
+        start("strict", "event.missing")
+            .with(is("eq", 1))
+            .with(json!({ "critical": true })),
+        start("lax", "event.missing")
+            .with(is("eq", 2))
+            .with(json!({ "consuming": true })),
+        start("rest", "event.n"),
+        start("audit", "event.n").with(json!({ "take_consumed": true })),
+    ];
+    define(&engine, json!({ "handlers": handlers })).await;
+    for n in [1, 2, 50, 3] {
+        publish(&engine, "a", n).await;
+    }
+    assert_eq!(marked(&engine, "large").await, [50]);
+    assert_eq!(marked(&engine, "rest").await, [2, 3]);
+    assert_eq!(marked(&engine, "audit").await, [2, 50, 3]);
+    let failed = rejections(&engine).await;
+    assert!(
+        failed.len() == 2 && failed[0].contains("`strict`") && failed[1].contains("`lax`"),
+        "{failed:?}"
+    );
+}
+
+#[tokio::test]
+async fn an_event_goes_to_the_instance_that_the_one_before_it_started() {
+    let mut engine = Engine::with(waiting()).await;
+    let handlers = json!([
+        { "id": "known", "action": "deliver", "consuming": true },
+        { "id": "new", "action": "start", "template": "p", "inputs": { "k": "event.key" }, "key": "event.key", "consuming": true },
+    ]);
+    define(&engine, json!({ "handlers": handlers })).await;
+    // With no worker, they pile up and share a batch.
+    engine.stop_workers(Signal::SIGTERM).await;
+    for n in 1..=3 {
+        engine.emit("paid", json!({ "key": "a", "n": n })).await;
+    }
+    engine.add_workers(1).await;
+    until(json!(["finished", "running"]), async || {
+        pluck(&engine.all("instance.list", json!({})).await, "/status")
+    })
+    .await;
+    let first = engine.all("instance.list", json!({})).await;
+    assert_eq!(
+        engine.get(text(&first[0]["instance"])).await["outputs"]["got"],
+        2
+    );
+    assert_eq!(pending(&engine).await.len(), 0);
+}
+
+#[tokio::test]
+async fn a_broadcast_reaches_each_wait_once_however_many_batches_it_takes() {
+    const WAITS: usize = 2_100;
+    let listen = wait("w", "paid", "'a'", json!({ "got": "event.n" }));
+    let child = template(
+        &["i integer input", "got integer output"],
+        [
+            listen.clone(),
+            listen.with(json!({ "id": "again", "values": { "got": "got * 10 + event.n" } })),
+        ],
+    );
+    let each = call("each", child).with(json!({ "for_each": { "data": "is", "as": "i" }, "writes": [{ "data": "gots", "as": "got" }] }));
+    let list_of = |role: &str| json!({ "type": "list", "of": "integer", role: true });
+    let engine = Engine::with(
+        template(&[], [each])
+            .with(json!({ "data": { "is": list_of("input"), "gots": list_of("output") } })),
+    )
+    .await;
+    define(
+        &engine,
+        json!({ "handlers": [{ "id": "all", "action": "broadcast" }] }),
+    )
+    .await;
+    publish(&engine, "a", 9).await;
+    let id = engine.launch(json!({ "is": vec![0; WAITS] })).await;
+    let mut database = engine.database().await;
+    until(WAITS as i64, async || {
+        sqlx::query_scalar::<_, i64>("SELECT count(*) FROM waits")
+            .fetch_one(&mut database)
+            .await
+            .unwrap()
+    })
+    .await;
+    publish(&engine, "a", 1).await;
+    publish(&engine, "a", 2).await;
+    assert_eq!(engine.finishes(&id).await["gots"], json!(vec![12; WAITS]));
+}
+
+#[tokio::test]
+async fn a_slow_outside_handler_holds_up_its_own_key_alone() {
+    let mut engine = Engine::with(marker("m")).await;
+    let screen = json!({ "id": "screen", "action": "job", "kind": "screening", "consuming": true, "critical": true });
+    define(
+        &engine,
+        json!({ "handlers": [screen, start("m", "event.n")] }),
+    )
+    .await;
+    for n in 1..=3 {
+        publish(&engine, "slow", n).await;
+    }
+    let slow = engine.next_job("screening").await;
+    assert_has(
+        &slow,
+        json!({ "inputs": { "event": { "n": 1 }, "consumed": false }, "public": { "name": "paid", "key": "slow" } }),
+    );
+    publish(&engine, "quick", 4).await;
+    engine
+        .complete(
+            &engine.next_job("screening").await,
+            json!({ "consumed": false }),
+        )
+        .await;
+    assert_eq!(marked(&engine, "m").await, [4]);
+    assert_eq!(
+        engine.all("instance.list", json!({})).await.len(),
+        1,
+        "a handler is no instance of anyone's"
+    );
+    let reasons = pluck(&pending(&engine).await, "/reason").to_string();
+    assert_says(&reasons, "`screen` is at work");
+    assert_says(&reasons, "an earlier event");
+
+    engine.crash_and_restart().await;
+    engine.complete(&slow, json!({ "consumed": true })).await;
+    engine
+        .refused("session_ended", "activity.complete", session(&slow))
+        .await;
+    engine
+        .fail(&engine.next_job("screening").await, "down", false)
+        .await;
+    let third = engine.next_job("screening").await;
+    engine
+        .complete(&engine.accept(&third).await, json!({ "consumed": false }))
+        .await;
+    assert_eq!(marked(&engine, "m").await, [4, 3]);
+    assert_says(&rejections(&engine).await.concat(), "`down`");
+    assert_eq!(pending(&engine).await.len(), 0);
+}
+
+#[tokio::test]
+async fn handlers_run_side_by_side_until_an_exclusive_one() {
+    let engine = Engine::with(marker("m")).await;
+    let outside = |id: &str| json!({ "id": id, "action": "job", "kind": id });
+    define(&engine, json!({ "handlers": [outside("one"), outside("two"), start("m", "event.n").with(json!({ "exclusive": true }))] })).await;
+    publish(&engine, "a", 1).await;
+    for job in [engine.next_job("two").await, engine.next_job("one").await] {
+        assert_eq!(marked(&engine, "m").await.len(), 0);
+        engine.complete(&job, json!({ "consumed": true })).await;
+    }
+    assert_eq!(marked(&engine, "m").await, [1]);
+}
+
+#[tokio::test]
+async fn a_wait_that_has_gone_takes_no_event_and_the_reason_is_shown() {
+    let picky = wait("w", "paid", "k", json!({ "got": "event.n" }))
+        .with(json!({ "where": { "path": "n", "op": "gt", "value": 5 } }));
+    let engine = Engine::with(template(
+        &["k string input", "got integer"],
+        [block("first", "race", [vec![picky], vec![task("t")]])],
+    ))
+    .await;
+    let [skipped, cancelled, open] = [
+        engine.launch(json!({ "k": "a" })).await,
+        engine.launch(json!({ "k": "a" })).await,
+        engine.launch(json!({ "k": "b" })).await,
+    ];
+    engine.by("clerk-1").begin(&skipped, "t").await;
+    engine
+        .call("instance.abort", json!({ "instance": cancelled }))
+        .await;
+    publish(&engine, "a", 6).await;
+    publish(&engine, "b", 1).await;
+    engine
+        .call("event.publish", json!({ "name": "other" }))
+        .await;
+
+    for (event, reason) in pending(&engine).await.iter().zip([
+        "other keys, such as `b`",
+        "its `where`",
+        "nothing waits",
+    ]) {
+        assert_says(text(&event["reason"]), reason);
+    }
+    let of_b = engine
+        .call("event.pending", json!({ "name": "paid", "key": "b" }))
+        .await;
+    assert_has(
+        &of_b,
+        json!({ "items": [{ "payload": { "n": 1 } }], "waits": [{ "instance": open, "node": "w" }] }),
+    );
+    let shown = engine.cli(&["events", "paid"]).await.exits(0).stdout;
+    assert!(
+        shown.contains("other keys") && shown.contains(&open),
+        "{shown}"
+    );
+}
+
+#[tokio::test]
+async fn numbered_events_arrive_once_and_in_order_while_workers_are_killed() {
+    const KEYS: usize = 25;
+    const EACH: usize = 60;
+    let mut engine = Engine::with(crate::events::collector()).await;
+    engine.add_workers(1).await;
+    let mut instances = Vec::new();
+    for n in 0..EACH {
+        if n < KEYS {
+            instances.push(
+                engine
+                    .client()
+                    .call(
+                        "instance.start",
+                        &json!({ "template": "p", "inputs": { "k": n.to_string() } }),
+                    )
+                    .await
+                    .unwrap(),
+            );
+        }
+        for key in 0..KEYS {
+            let tick = json!({ "key": key, "n": n });
+            engine
+                .emit(
+                    "clock.tick",
+                    if n + 1 == EACH {
+                        tick.with(json!({ "last": true }))
+                    } else {
+                        tick
+                    },
+                )
+                .await;
+        }
+        if n % 20 == 10 {
+            // The worker that moves the events dies in the middle of them.
+            let leader = eventually(async || {
+                let mut logs = engine
+                    .workers
+                    .iter_mut()
+                    .map(|worker| worker.output().stderr);
+                logs.position(|log| log.contains("leading"))
+                    .ok_or("nobody leads".to_owned())
+            });
+            let leader = leader.await;
+            engine.workers.remove(leader).stop(Signal::SIGKILL).await;
+            engine.add_workers(1).await;
+        }
+    }
+    let expected: String = (0..EACH).map(|n| format!("{n} ")).collect();
+    for started in instances {
+        assert_eq!(
+            engine.finishes(text(&started["instance"])).await["seen"],
+            expected
+        );
+    }
+    assert_eq!(pending(&engine).await.len(), 0);
+}
+
+#[tokio::test]
+async fn the_history_stream_has_every_entry_if_it_is_switched_on() {
+    let mut engine = Engine::without_workers().await;
+    engine
+        .settings
+        .push(("ANABRANCH_HISTORY_STREAM", "true".to_owned()));
+    engine.add_workers(1).await;
+    engine.deploy(waiting()).await;
+    let id = engine.launch(json!({ "k": "a" })).await;
+    publish(&engine, "a", 1).await;
+    let history = engine.history(&id).await;
+    for entry in &history {
+        engine
+            .hears(
+                &engine.subject(&format!("history.p.{id}")),
+                entry.clone().with(json!({ "template": "p@1" })),
+            )
+            .await;
+    }
+    let stream = engine
+        .jetstream()
+        .get_stream(format!("{}-history", engine.namespace))
+        .await
+        .unwrap();
+    until(history.len() as u64, async || {
+        stream.get_info().await.unwrap().state.messages
+    })
+    .await;
+}
