@@ -3,7 +3,7 @@
 //! The checker has proven that whatever consumes an element from here on is followed by a write.
 //! So a read is safe if it sees a value now, or if a write that is sure to come precedes it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
 
 use super::Fit;
@@ -35,17 +35,28 @@ fn covers(supply: &Supply<'_>, element: &str) -> bool {
 struct Future<'a> {
     view: View<'a>,
     supplies: Vec<Supply<'a>>,
+    /// The nodes that supply each element. Under none, those that never complete.
+    suppliers: HashMap<Option<&'a str>, Vec<Ix>>,
 }
 
 impl<'a> Future<'a> {
     fn new(view: View<'a>) -> Self {
         let supplies = vec![Some(BTreeSet::new()); view.nodes.len()];
-        let mut future = Self { view, supplies };
+        let mut future = Self {
+            view,
+            supplies,
+            suppliers: HashMap::new(),
+        };
         for node in (0..view.nodes.len())
             .rev()
             .filter(|&node| !view.nodes[node].is_over())
         {
-            future.supplies[node] = future.supply(node);
+            let supply = future.supply(node);
+            let elements = supply.iter().flatten().map(|name| Some(*name));
+            for element in elements.chain(supply.is_none().then_some(None)) {
+                future.suppliers.entry(element).or_default().push(node);
+            }
+            future.supplies[node] = supply;
         }
         future
     }
@@ -118,7 +129,7 @@ impl<'a> Future<'a> {
     }
 
     /// Whether one of the nodes in `before` is sure to write the element if the reader runs.
-    fn gets(&self, reader: Ix, element: &str, before: &NodeSet) -> bool {
+    fn gets(&self, reader: Ix, element: &'a str, before: &NodeSet) -> bool {
         let plan = self.view.plan;
         let is_certain = |writer: Ix| {
             let mut around = plan.ancestors(writer);
@@ -129,10 +140,12 @@ impl<'a> Future<'a> {
         let mut catches = plan
             .ancestors(reader)
             .filter_map(|(scope, flow)| self.unwritten(scope, flow));
+        let mut writers = [Some(element), None]
+            .into_iter()
+            .filter_map(|key| self.suppliers.get(&key))
+            .flatten();
         catches.any(|catch| catch.values.contains_key(element))
-            || before
-                .iter()
-                .any(|writer| covers(&self.supplies[writer], element) && is_certain(writer))
+            || writers.any(|&writer| before.contains(writer) && is_certain(writer))
     }
 
     fn outputs(&self) -> impl Iterator<Item = &'a str> + use<'a> {
