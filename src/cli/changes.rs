@@ -159,6 +159,16 @@ pub struct Change {
 
 impl Change {
     pub async fn run(self, common: &Common) -> Outcome {
+        let mistaken = self
+            .file
+            .as_deref()
+            .filter(|path| !path.exists())
+            .and_then(Path::to_str);
+        if let Some(value) = mistaken.filter(|word| word.contains('=')) {
+            return Err(Exit::usage(format!(
+                "expected a file of operations, but found a value; write `--set {value}`"
+            )));
+        }
         let file = self.file.map(|path| ChangeFile::read(&path, common));
         let (file, client) = (
             file.transpose()?.unwrap_or_default(),
@@ -261,9 +271,16 @@ impl Diff {
             ),
             None => {
                 let client = common.client().await?;
-                let own = client
-                    .definition(Instance::named(&self.old).find(&client).await?)
-                    .await?;
+                let found = Instance::named(&self.old)
+                    .find(&client)
+                    .await
+                    .map_err(|mut exit| {
+                        if self.old.contains('@') {
+                            exit.message += "; to compare versions, name two";
+                        }
+                        exit
+                    });
+                let own = client.definition(found?).await?;
                 (
                     deployed(&client, read(own.template.into())?).await?,
                     read(own.definition)?,

@@ -67,6 +67,8 @@ async fn a_faulty_operation_is_named_by_its_line() {
             .await;
         assert_says(&output.exits(code).stderr, said);
     }
+    let mistaken = engine.cli(&["change", &id, "x=5"]).await;
+    assert_says(&mistaken.exits(2).stderr, "`--set x=5`");
     let file = folder.file("c.yaml", "{op: update, node: a, set: {reads: [x]}}");
     engine
         .cli(&["change", &id, &file, "--set", "x=5"])
