@@ -42,6 +42,41 @@ pub fn random_sound_template(rng: &mut Rng) -> Template {
     template
 }
 
+/// As [`random_sound_template`], for tests of which version is read: `y` and `z` are never
+/// consumed, so many nodes can write them, and every task and job reads them.
+pub fn random_watchful_template(rng: &mut Rng) -> Template {
+    let mut template = random_sound_template(rng);
+    let mut ids = Vec::new();
+    template.visit(&mut |node, _| ids.push(node.id.clone()));
+    rng.shuffle(&mut ids);
+    let is_watched = |read: &&mut Parameter| INTEGERS[1..].contains(&&*read.data);
+    for id in &ids {
+        let Some(node) = find(&mut template.flow, id) else {
+            continue;
+        };
+        let watched = node.reads.iter_mut().filter(is_watched);
+        watched.for_each(|read| read.consume = false);
+        if matches!(node.kind, Kind::Task(_) | Kind::Job(_)) {
+            node.reads
+                .extend(INTEGERS[1..].iter().map(|name| Parameter {
+                    alias: Some(format!("seen_{name}")),
+                    optional: true,
+                    ..Parameter::plain(name)
+                }));
+        }
+    }
+    for id in ids.iter().take(6) {
+        let (mut changed, name) = (template.clone(), INTEGERS[rng.usize(1..3)]);
+        if let Some(node) = find(&mut changed.flow, id) {
+            add_write(rng, node, name);
+        }
+        if check(&changed, &Links::default()).result != Verdict::Failure {
+            template = changed;
+        }
+    }
+    template
+}
+
 /// A sound template of about that many nodes, with only the data that its conditions need.
 pub fn skeleton(rng: &mut Rng, nodes: usize) -> Template {
     let mut builder = Builder {

@@ -10,7 +10,7 @@ use super::{Scenario, driver};
 use crate::engine::{Entry, Stored};
 use crate::model::{Assignments, Expr, Kind, Node, Template};
 use crate::protocol::{NodeState, Status};
-use crate::testing::generate::random_sound_template;
+use crate::testing::generate::random_watchful_template;
 use crate::testing::seeds;
 
 struct Write {
@@ -271,9 +271,9 @@ fn run_once(rng: &mut Rng, template: &Template, oracle: &mut Oracle) {
 #[test]
 fn any_accepted_template_finishes_and_reads_what_the_rules_give() {
     let mut seen = BTreeMap::new();
-    for seed in seeds(150) {
+    for seed in seeds(100) {
         let mut rng = Rng::with_seed(seed);
-        let template = random_sound_template(&mut rng);
+        let template = random_watchful_template(&mut rng);
         let _note = crate::testing::OnFailure(|| format!("seed {seed}: {}", json!(template)));
         let order = Order::new(&template);
         for _ in 0..3 {
@@ -288,5 +288,5 @@ fn any_accepted_template_finishes_and_reads_what_the_rules_give() {
             seen = oracle.seen;
         }
     }
-    assert!(seen.len() == 12 + 1 && seen["reads"] > 300, "{seen:?}");
+    assert!(seen.len() == 12 + 1 && seen["reads"] > 1_000, "{seen:?}");
 }

@@ -15,7 +15,7 @@ use crate::engine::tests::{Scenario, driver};
 use crate::model::{Change, Code, Kind, Links, Plan, Refusal, Template, Values, Verdict, parse};
 use crate::protocol::{NodeState, Status};
 use crate::testing::changes::random_sound_changes;
-use crate::testing::generate::random_sound_template;
+use crate::testing::generate::random_watchful_template;
 use crate::testing::{OnFailure, seeds};
 
 /// A new input that the instance was not given, a node that reads it, and some that write it.
@@ -146,7 +146,7 @@ fn assert_in_order(run: &Scenario, order: &Order) {
 /// Runs the instance to its end, and changes it some more on the way.
 fn finish(rng: &mut Rng, run: &mut Scenario) {
     let mut order = Order::new(&run.plan().template);
-    let mut looped = BTreeSet::new();
+    let (mut looped, mut done, mut followed) = (BTreeSet::new(), BTreeSet::new(), 0);
     for steps in 0.. {
         assert!(steps < 5_000, "the instance does not finish");
         assert_in_order(run, &order);
@@ -156,6 +156,21 @@ fn finish(rng: &mut Rng, run: &mut Scenario) {
             .iter()
             .filter(|(_, around)| around.iter().any(is_loop));
         looped.extend(inside.map(|(id, _)| id.clone()));
+        // An id that was deleted and comes back is another node.
+        done.retain(|(id, _)| order.nodes.contains_key(id));
+        for entry in &run.row().history[followed..] {
+            let details = entry.details.as_ref().unwrap_or(&Value::Null);
+            let code = &details["error"]["code"];
+            assert!(code.is_null() || code == "e", "{entry:?}");
+            let id = entry.node.as_deref().unwrap_or_default();
+            if entry.kind == "node.completed"
+                && order.nodes.get(id).is_some_and(|node| !node.is_block())
+            {
+                let pass = entry.iteration.filter(|_| looped.contains(id));
+                assert!(done.insert((id.to_owned(), pass)), "`{id}` was done twice");
+            }
+        }
+        followed = run.row().history.len();
         if steps < 30 && rng.u8(..8) == 0 && run.status() != Status::Finished {
             let (changes, changed) = random_changes(rng, &run.plan().template);
             if run.apply(&changes, &Values::new(), rng.bool()).is_ok() {
@@ -163,20 +178,6 @@ fn finish(rng: &mut Rng, run: &mut Scenario) {
             }
         } else if !driver::step(rng, run) {
             break;
-        }
-    }
-    let mut done = BTreeSet::new();
-    for entry in &run.row().history {
-        let (Some(id), details) = (entry.node.as_deref(), entry.details.as_ref()) else {
-            continue;
-        };
-        let code = details.map_or(&Value::Null, |details| &details["error"]["code"]);
-        assert!(code.is_null() || code == "e", "{entry:?}");
-        if entry.kind == "node.completed"
-            && order.nodes.get(id).is_some_and(|node| !node.is_block())
-        {
-            let pass = entry.iteration.filter(|_| looped.contains(id));
-            assert!(done.insert((id, pass)), "`{id}` was done twice");
         }
     }
     let outputs = run.info()["outputs"].take();
@@ -190,7 +191,7 @@ fn the_verdict_is_the_oracles_and_an_accepted_instance_finishes() {
     let mut verdicts = BTreeMap::<_, u32>::new();
     for seed in seeds(70) {
         let mut rng = Rng::with_seed(seed);
-        let template = random_sound_template(&mut rng);
+        let template = random_watchful_template(&mut rng);
         let _note = OnFailure(|| format!("seed {seed}: {}", json!(template)));
         let mut run = driver::start(&mut rng, &template);
         let mut candidates: Vec<_> = (0..5)
@@ -235,7 +236,7 @@ fn the_verdict_is_the_oracles_and_an_accepted_instance_finishes() {
 fn a_change_that_changes_nothing_is_accepted_at_every_step_and_touches_nothing() {
     for seed in seeds(30) {
         let mut rng = Rng::with_seed(seed);
-        let template = random_sound_template(&mut rng);
+        let template = random_watchful_template(&mut rng);
         let _note = OnFailure(|| format!("seed {seed}: {}", json!(template)));
         let mut run = driver::start(&mut rng, &template);
         while run.status() != Status::Finished {
