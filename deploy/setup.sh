@@ -56,6 +56,7 @@ have "${NATS_SERVER:-nats-server}" || [ -x /usr/sbin/nats-server ] ||
     need nats-server nats-server nats-server
 if [ "${1:-}" = test ]; then
     [ -x /usr/sbin/dovecot ] || have dovecot || need "the Dovecot IMAP server" dovecot-imapd dovecot
+    have openssl || need OpenSSL openssl openssl
     have shellcheck || need ShellCheck shellcheck shellcheck
     python3 -c 'import ensurepip, venv' 2>/dev/null || need "Python 3 with venv" python3-venv python
 fi

@@ -14,6 +14,7 @@ mod check;
 pub mod cli;
 pub mod client;
 mod engine;
+mod link;
 mod model;
 mod protocol;
 #[cfg(feature = "server")]

@@ -51,6 +51,14 @@ CREATE TABLE job_kinds (kind text PRIMARY KEY);
 CREATE TABLE agents (id text PRIMARY KEY, body text NOT NULL);
 CREATE TABLE units (id text PRIMARY KEY, body text NOT NULL);
 
+-- `turn` is the beginning or end that the worklists have yet to be told of.
+CREATE TABLE absences (
+    agent text PRIMARY KEY REFERENCES agents ON DELETE CASCADE,
+    turn  bigint,
+    body  text NOT NULL
+);
+CREATE INDEX absences_turn ON absences (turn);
+
 -- `state` is the instance. The other columns follow from it, and an ordinary step changes none
 -- that an index has.
 CREATE TABLE instances (
@@ -273,15 +281,24 @@ CREATE TABLE feeds (
 -- `audience` is a digest of the rules that say who sees it. `rank` is -1 - priority.
 CREATE TABLE work_items (
     instance   uuid   NOT NULL,
-    item       uuid   NOT NULL,
+    item       uuid   PRIMARY KEY,
     audience   uuid   NOT NULL,
     rank       bigint NOT NULL,
     offered_at bigint NOT NULL,
-    body       text   NOT NULL,
-    PRIMARY KEY (instance, item)
+    body       text   NOT NULL
 );
 CREATE INDEX work_items_audience ON work_items (audience, rank, offered_at, item)
     WHERE audience IS NOT NULL;
+CREATE INDEX work_items_instance ON work_items (instance);
+
+-- What an agent has set on an item for their own view.
+CREATE TABLE item_settings (
+    agent    text NOT NULL,
+    item     uuid NOT NULL,
+    instance uuid NOT NULL,
+    body     text NOT NULL,
+    PRIMARY KEY (agent, item)
+);
 
 -- One row. It is raised last in a transaction, so revisions commit in their order, with no gap.
 CREATE TABLE revision (number bigint NOT NULL);

@@ -11,15 +11,14 @@ use std::time::Duration;
 use async_nats::connection::State;
 use async_nats::jetstream::context::{ContextBuilder, PublishAckFuture};
 use async_nats::jetstream::message::PublishMessage;
-use async_nats::{
-    ConnectOptions, Event, HeaderMap, HeaderValue, ServerAddr, Subscriber, jetstream,
-};
+use async_nats::{ConnectOptions, Event, HeaderMap, HeaderValue, Subscriber, jetstream};
 use bytes::Bytes;
 use tokio::sync::watch;
 
 pub use incoming::{Incoming, Origin};
 pub use service::Tally;
 
+use crate::link::{self, Link};
 use crate::model::Refusal;
 use crate::protocol::{Namespace, header};
 
@@ -32,7 +31,7 @@ pub struct Error(String);
 
 pub type Result<T = ()> = std::result::Result<T, Error>;
 
-fn failed(error: impl std::fmt::Display) -> Error {
+pub fn failed(error: impl std::fmt::Display) -> Error {
     Error(error.to_string())
 }
 
@@ -53,25 +52,15 @@ impl Sent {
     }
 }
 
-/// Reads a list of NATS URLs, separated by commas.
-pub fn servers(urls: &str) -> Result<Vec<ServerAddr>> {
-    let read = |url: &str| {
-        url.trim().parse().map_err(|error| {
-            Error(format!(
-                "expected a URL such as nats://127.0.0.1:4222, but: {error}"
-            ))
-        })
-    };
-    urls.split(',').map(read).collect()
-}
-
 impl Bus {
     /// Once connected, it reconnects for ever.
-    pub async fn connect(servers: &[ServerAddr], namespace: &Namespace) -> Result<Self> {
+    pub async fn connect(
+        link: &Link,
+        namespace: &Namespace,
+    ) -> std::result::Result<Self, link::Error> {
         let (connected, connections) = watch::channel(());
-        let mut options = ConnectOptions::new()
+        let options = ConnectOptions::new()
             .name(format!("anabranch worker ({namespace})"))
-            .ping_interval(Duration::from_secs(5))
             .reconnect_delay_callback(|tries| Duration::from_millis(50 * tries.min(20) as u64))
             .event_callback(move |event| {
                 match event {
@@ -82,11 +71,7 @@ impl Bus {
                 }
                 std::future::ready(())
             });
-        if let Some((user, password)) = servers.iter().find_map(|s| s.username().zip(s.password()))
-        {
-            options = options.user_and_password(user.to_owned(), password.to_owned());
-        }
-        let nats = options.connect(servers).await.map_err(failed)?;
+        let nats = link.connect(options).await?;
         let jetstream = ContextBuilder::new()
             .max_ack_inflight(100_000)
             .build(nats.clone());

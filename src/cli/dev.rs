@@ -13,6 +13,7 @@ use super::servers::Servers;
 use super::settings::{Address, Common, DEV_FOLDER};
 use super::worker::{Options, Signals, serve};
 use crate::client::Client;
+use crate::link::Link;
 use crate::protocol::{Namespace, Ping};
 use crate::worker::{Auth, Settings};
 
@@ -63,7 +64,7 @@ impl Dev {
         std::fs::write(&address_file, json!(address).to_string()).map_err(Exit::failed)?;
 
         let settings = Settings::new(
-            servers.nats.url.clone(),
+            Link::to(&servers.nats.url),
             servers.postgres.url.clone(),
             namespace.clone(),
             Auth::Trust,

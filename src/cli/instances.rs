@@ -84,6 +84,14 @@ impl Instance {
             .then_some(&self.instance)
     }
 
+    /// A filter on anything that has `instance` and `key`.
+    pub fn test(&self) -> Value {
+        match self.instance.parse::<InstanceId>() {
+            Ok(id) => super::search::test("instance", "eq", id),
+            Err(_) => super::search::test("key", "eq", &self.instance),
+        }
+    }
+
     pub async fn find(&self, client: &Client) -> Outcome<InstanceId> {
         if let Ok(id) = self.instance.parse() {
             return Ok(id);

@@ -1,5 +1,6 @@
 //! The `anabranch` program. Not part of the library's promise.
 
+mod absence;
 mod call;
 mod changes;
 mod check;
@@ -18,6 +19,7 @@ mod lines;
 mod logs;
 mod migrate;
 mod named;
+mod org;
 mod output;
 mod publish;
 mod search;
@@ -27,6 +29,7 @@ mod tasks;
 mod templates;
 mod values;
 mod worker;
+mod worklist;
 
 use std::process::ExitCode;
 
@@ -67,9 +70,18 @@ enum Command {
     /// Show what has happened in an instance
     History(instances::History),
     /// Show the tasks that are offered to an agent
-    Worklist(tasks::Worklist),
+    Worklist(worklist::Worklist),
     /// Do a task: start or resume it, and complete it
     Complete(tasks::Complete),
+    /// Claim a task, hand it on, or ask about it
+    #[command(subcommand)]
+    Task(tasks::Task),
+    /// Say when an agent is away, and who substitutes
+    #[command(subcommand)]
+    Absence(absence::Absence),
+    /// Import and inspect agents and units
+    #[command(subcommand)]
+    Org(org::Org),
     /// Publish an event, or a file of them
     Publish(publish::Publish),
     /// Show defined and kept events and what waits, or define events
@@ -124,6 +136,9 @@ impl Command {
             Self::History(command) => command.run(common).await,
             Self::Worklist(command) => command.run(common).await,
             Self::Complete(command) => command.run(common).await,
+            Self::Task(command) => command.run(common).await,
+            Self::Absence(command) => command.run(common).await,
+            Self::Org(command) => command.run(common).await,
             Self::Publish(command) => command.run(common).await,
             Self::Events(command) => command.run(common).await,
             Self::Templates(command) => command.run(common).await,

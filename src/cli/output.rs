@@ -13,11 +13,16 @@ use crate::model::Time;
 
 /// Writes to the standard output. A reader that has seen enough, such as `head`, is no failure.
 pub fn write(text: &str) -> Outcome {
+    is_heard(text).map(drop)
+}
+
+/// The same, and says whether the reader is still there.
+pub fn is_heard(text: &str) -> Outcome<bool> {
     match writeln!(io::stdout().lock(), "{text}") {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(Exit::failed(format!(
             "expected to write the output, but: {error}"
         ))),
-        _ => Ok(()),
+        written => Ok(written.is_ok()),
     }
 }
 

@@ -14,7 +14,8 @@ use serde::{Deserialize, Serialize};
 use super::exit::{Exit, Outcome};
 use super::input::Reader;
 use super::output;
-use crate::client::{Client, LOCAL_NATS};
+use crate::client::Client;
+use crate::link::{LOCAL_NATS, Link};
 use crate::model::suggestion;
 use crate::protocol::Namespace;
 
@@ -78,12 +79,78 @@ pub struct Common {
     /// A TOML file of settings [default: anabranch.toml, if it exists]
     #[arg(long, global = true, env = "ANABRANCH_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
+
+    /// A NATS `.creds` file, or a file with an NKey seed
+    #[arg(
+        long,
+        global = true,
+        hide_short_help = true,
+        env = "ANABRANCH_NATS_CREDS",
+        value_name = "FILE"
+    )]
+    nats_creds: Option<PathBuf>,
+
+    /// Require TLS, and trust these authorities in place of the system's
+    #[arg(
+        long,
+        global = true,
+        hide_short_help = true,
+        env = "ANABRANCH_NATS_CA",
+        value_name = "FILE"
+    )]
+    nats_ca: Option<PathBuf>,
+
+    /// A client certificate for NATS
+    #[arg(
+        long,
+        global = true,
+        hide_short_help = true,
+        env = "ANABRANCH_NATS_CERT",
+        value_name = "FILE"
+    )]
+    nats_cert: Option<PathBuf>,
+
+    /// The private key of that certificate
+    #[arg(
+        long,
+        global = true,
+        hide_short_help = true,
+        env = "ANABRANCH_NATS_KEY",
+        value_name = "FILE"
+    )]
+    nats_key: Option<PathBuf>,
+
+    /// What the subjects of replies begin with [default: _INBOX.<the URL's user>]
+    #[arg(
+        long,
+        global = true,
+        hide_short_help = true,
+        env = "ANABRANCH_NATS_INBOX",
+        value_name = "PREFIX"
+    )]
+    nats_inbox: Option<String>,
 }
 
 impl Common {
     pub fn reader(&self) -> Reader {
         Reader {
             encoding: self.encoding,
+        }
+    }
+
+    /// Whether the command names no caller.
+    pub fn is_anonymous(&self) -> bool {
+        self.agent.is_none() && self.token.is_none()
+    }
+
+    pub fn link(&self, url: Option<&str>) -> Link {
+        Link {
+            url: url.unwrap_or(LOCAL_NATS).to_owned(),
+            credentials: self.nats_creds.clone(),
+            ca: self.nats_ca.clone(),
+            certificate: self.nats_cert.clone(),
+            key: self.nats_key.clone(),
+            inbox: self.nats_inbox.clone(),
         }
     }
 
@@ -97,7 +164,7 @@ impl Common {
             .namespace
             .clone()
             .or_else(|| dev.as_ref()?.namespace.parse().ok());
-        let mut client = Client::connect(url.unwrap_or(LOCAL_NATS))
+        let mut client = Client::over(&self.link(url))
             .await?
             .with_namespace(&namespace.unwrap_or_default().to_string())?
             .with_patience(Duration::from_secs(self.timeout.into()));

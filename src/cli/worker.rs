@@ -13,10 +13,10 @@ use super::exit::{Exit, Outcome};
 use super::logs;
 use super::named::Named;
 use super::settings::Common;
-use crate::client::{LOCAL_NATS, Period};
+use crate::client::Period;
 use crate::model::Id;
 use crate::worker::Mailbox;
-use crate::worker::{self, Auth, Settings};
+use crate::worker::{self, Auth, Settings, TokenSettings, Tokens};
 
 /// How long a worker may take to finish what it holds.
 const DRAIN: Duration = Duration::from_secs(10);
@@ -38,12 +38,76 @@ pub struct Worker {
 
     #[command(flatten)]
     options: Options,
+
+    #[command(flatten)]
+    jwt: Jwt,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "In `jwt` mode")]
+struct Jwt {
+    /// The secret that tokens are signed with, of 32 bytes or more
+    #[arg(
+        long,
+        env = "ANABRANCH_JWT_SECRET",
+        value_name = "SECRET",
+        hide_env_values = true
+    )]
+    jwt_secret: Option<String>,
+
+    /// Or public keys: PEM or JWKS files and https URLs, separated by commas
+    #[arg(
+        long,
+        env = "ANABRANCH_JWT_KEYS",
+        value_name = "PLACES",
+        value_delimiter = ',',
+        hide_env_values = true
+    )]
+    jwt_keys: Vec<String>,
+
+    /// The only algorithm that is accepted [default: HS256 with a secret, else RS256]
+    #[arg(long, env = "ANABRANCH_JWT_ALGORITHM", value_name = "NAME")]
+    jwt_algorithm: Option<String>,
+
+    /// What `iss` must be
+    #[arg(long, env = "ANABRANCH_JWT_ISSUER", value_name = "ISSUER")]
+    jwt_issuer: Option<String>,
+
+    /// What `aud` must have
+    #[arg(long, env = "ANABRANCH_JWT_AUDIENCE", value_name = "AUDIENCE")]
+    jwt_audience: Option<String>,
+
+    /// How often the public keys are read again
+    #[arg(long, env = "ANABRANCH_JWT_REFRESH", value_name = "SECONDS", default_value_t = 300, value_parser = clap::value_parser!(u32).range(1..))]
+    jwt_refresh: u32,
+}
+
+impl Jwt {
+    fn settings(self) -> TokenSettings {
+        // Deployment tools often set a variable to nothing in order to leave it out.
+        let given = |text: Option<String>| text.filter(|text| !text.is_empty());
+        TokenSettings {
+            secret: given(self.jwt_secret),
+            keys: trimmed(&self.jwt_keys),
+            algorithm: given(self.jwt_algorithm),
+            issuer: given(self.jwt_issuer),
+            audience: given(self.jwt_audience),
+            refresh: Duration::from_secs(self.jwt_refresh.into()),
+        }
+    }
+}
+
+fn trimmed(list: &[String]) -> Vec<String> {
+    let words = list.iter().map(|each| each.trim().to_owned());
+    words.filter(|each| !each.is_empty()).collect()
 }
 
 #[derive(Clone, Copy, ValueEnum)]
 enum AuthMode {
     /// Callers are who they say they are, so NATS permissions are the only guard
     Trust,
+    /// Callers are the `sub` of a signed token
+    Jwt,
 }
 
 /// The settings of any worker, that of `dev` too. A new one is a field here and a line in `apply`.
@@ -113,12 +177,6 @@ pub struct Options {
 
 impl Options {
     pub fn apply(&self, mut settings: Settings) -> Settings {
-        let trimmed = |list: &[String]| {
-            list.iter()
-                .map(|each| each.trim().to_owned())
-                .filter(|each| !each.is_empty())
-                .collect()
-        };
         settings.admins = trimmed(&self.admins);
         settings.inbox_prefixes = trimmed(&self.inbox_prefixes);
         settings.replicas = self.replicas.into();
@@ -138,21 +196,29 @@ impl Options {
 impl Worker {
     pub async fn run(self, common: &Common) -> Outcome {
         let mut signals = Signals::catch()?;
+        self.options.start_logging()?;
+        let jwt = self.jwt.settings();
         let auth = match self.auth {
-            Some(AuthMode::Trust) => Auth::Trust,
+            Some(AuthMode::Trust) => {
+                if jwt.secret.is_some() || !jwt.keys.is_empty() {
+                    tracing::warn!(
+                        "`auth` is `trust`, so no token is checked, in spite of the `jwt_` settings"
+                    );
+                }
+                Auth::Trust
+            }
+            Some(AuthMode::Jwt) => Auth::Jwt(Box::new(Tokens::new(jwt).map_err(Exit::usage)?)),
             None => return Err(missing("a choice of how callers are identified", "auth")),
         };
         let database_url = self
             .database_url
             .ok_or_else(|| missing("a database", "database-url"))?;
-        let nats_url = common.nats_url.as_deref().unwrap_or(LOCAL_NATS).to_owned();
         let settings = Settings::new(
-            nats_url,
+            common.link(common.nats_url.as_deref()),
             database_url,
             common.namespace.clone().unwrap_or_default(),
             auth,
         );
-        self.options.start_logging()?;
         serve(
             self.options.apply(settings),
             &mut signals,

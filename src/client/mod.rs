@@ -19,12 +19,15 @@ mod data;
 mod error;
 mod job;
 mod operations;
+mod replica;
 mod runner;
 mod streams;
+mod worklist;
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use async_nats::{ConnectOptions, HeaderMap, HeaderValue, Request, RequestErrorKind, ServerAddr};
+use async_nats::{ConnectOptions, HeaderMap, HeaderValue, Request, RequestErrorKind};
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt, stream};
 use serde::Serialize;
@@ -32,6 +35,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use uuid::Uuid;
 
+use crate::link::{self, LOCAL_NATS, Link};
 pub use crate::model::{
     Code, Failure, FileValue, Finding, InstanceId, Period, Refusal, Report, Severity, Time, Verdict,
 };
@@ -47,21 +51,21 @@ pub use changes::{ChangeOptions, MigrationOptions};
 pub use data::DataError;
 pub use error::Error;
 pub use job::{Job, JobError};
+pub use replica::WorklistChange;
 pub use runner::Runner;
+pub use worklist::{LiveWorklist, Worklist};
 
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/client.md")]
 struct Manual;
-
-/// Where NATS listens unless it is told otherwise.
-pub(crate) const LOCAL_NATS: &str = "nats://127.0.0.1:4222";
 
 /// A connection to the engine, with a namespace and an identity. Clones share the connection.
 #[derive(Clone)]
 pub struct Client {
     nats: async_nats::Client,
     namespace: Namespace,
-    identity: HeaderMap,
+    agent: Option<HeaderValue>,
+    token: Option<Arc<dyn Fn() -> String + Send + Sync>>,
     key: Option<HeaderValue>,
     patience: Duration,
 }
@@ -69,43 +73,30 @@ pub struct Client {
 impl Client {
     /// Connects to NATS. `url` may carry a user and password, and list servers with commas.
     pub async fn connect(url: &str) -> Result<Self, Error> {
-        let servers: Vec<ServerAddr> = url
-            .split(',')
-            .map(|server| server.trim().parse())
-            .collect::<Result<_, _>>()
-            .map_err(|error| {
-                Error::Invalid(format!(
-                    "expected a NATS URL such as {LOCAL_NATS}, but: {error}"
-                ))
-            })?;
-        let mut options = ConnectOptions::new().ping_interval(Duration::from_secs(5));
-        if let Some((user, password)) = servers.iter().find_map(|s| s.username().zip(s.password()))
-        {
-            options = options.user_and_password(user.to_owned(), password.to_owned());
-        }
-        let nats = options.connect(servers.as_slice()).await.map_err(|error| {
-            let places: Vec<_> = servers
-                .iter()
-                .map(|s| format!("{}:{}", s.host(), s.port()))
-                .collect();
-            Error::Unreachable(format!(
-                "expected NATS at {}, but: {error}",
-                places.join(", ")
-            ))
-        })?;
-        Ok(Self::new(nats))
+        Self::over(&Link::to(url)).await
     }
 
-    /// Connects as `ANABRANCH_NATS_URL`, `ANABRANCH_NAMESPACE`, `ANABRANCH_AGENT` and
-    /// `ANABRANCH_TOKEN` say. Each is optional.
+    pub(crate) async fn over(link: &Link) -> Result<Self, Error> {
+        match link.connect(ConnectOptions::new()).await {
+            Ok(nats) => Ok(Self::new(nats)),
+            Err(link::Error::Settings(why)) => Err(Error::Invalid(why)),
+            Err(link::Error::Away(why)) => Err(Error::Unreachable(why)),
+        }
+    }
+
+    /// Connects as the program would: by `ANABRANCH_NATS_URL` and the other `ANABRANCH_NATS_*`
+    /// variables, `ANABRANCH_NAMESPACE`, `ANABRANCH_AGENT` and `ANABRANCH_TOKEN`. Each is optional.
     pub async fn from_env() -> Result<Self, Error> {
         let setting = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
-        let mut client = Self::connect(
-            setting("ANABRANCH_NATS_URL")
-                .as_deref()
-                .unwrap_or(LOCAL_NATS),
-        )
-        .await?;
+        let link = Link {
+            url: setting("ANABRANCH_NATS_URL").unwrap_or(LOCAL_NATS.to_owned()),
+            credentials: setting("ANABRANCH_NATS_CREDS").map(Into::into),
+            ca: setting("ANABRANCH_NATS_CA").map(Into::into),
+            certificate: setting("ANABRANCH_NATS_CERT").map(Into::into),
+            key: setting("ANABRANCH_NATS_KEY").map(Into::into),
+            inbox: setting("ANABRANCH_NATS_INBOX"),
+        };
+        let mut client = Self::over(&link).await?;
         if let Some(namespace) = setting("ANABRANCH_NAMESPACE") {
             client = client.with_namespace(&namespace)?;
         }
@@ -123,7 +114,8 @@ impl Client {
         Self {
             nats,
             namespace: Namespace::default(),
-            identity: HeaderMap::new(),
+            agent: None,
+            token: None,
             key: None,
             patience: Duration::from_secs(30),
         }
@@ -148,21 +140,40 @@ impl Client {
 
     /// Calls as this agent, for workers in `trust` mode.
     pub fn with_agent(&self, agent: &str) -> Result<Self, Error> {
-        let mut client = self.clone();
-        client
-            .identity
-            .insert(header::AGENT, header_value("an agent id", agent)?);
-        Ok(client)
+        Ok(Self {
+            agent: Some(header_value("an agent id", agent)?),
+            ..self.clone()
+        })
     }
 
     /// Calls with this token, for workers in `jwt` mode.
     pub fn with_token(&self, token: &str) -> Result<Self, Error> {
-        let mut client = self.clone();
-        let bearer = format!("Bearer {}", token.trim());
-        client
-            .identity
-            .insert(header::AUTHORIZATION, header_value("a token", &bearer)?);
-        Ok(client)
+        let token = token.to_owned();
+        let client = self.with_token_source(move || token.clone());
+        client.identity().map(|_| client)
+    }
+
+    /// Asks `source` for the token before each request, so that a runner or a live worklist can
+    /// outlast one. It must not block.
+    #[must_use]
+    pub fn with_token_source(&self, source: impl Fn() -> String + Send + Sync + 'static) -> Self {
+        Self {
+            token: Some(Arc::new(source)),
+            ..self.clone()
+        }
+    }
+
+    /// The headers that say who is calling.
+    fn identity(&self) -> Result<HeaderMap, Error> {
+        let mut headers = HeaderMap::new();
+        if let Some(agent) = &self.agent {
+            headers.insert(header::AGENT, agent.clone());
+        }
+        if let Some(source) = &self.token {
+            let bearer = format!("Bearer {}", source().trim());
+            headers.insert(header::AUTHORIZATION, header_value("a token", &bearer)?);
+        }
+        Ok(headers)
     }
 
     /// A client for one request under your own idempotency key, so that the request also takes
@@ -225,7 +236,7 @@ impl Client {
         keyed: bool,
     ) -> Result<Value, Error> {
         let subject = self.namespace.rpc(checked_operation(operation)?);
-        let mut headers = self.identity.clone();
+        let mut headers = self.identity()?;
         if keyed {
             headers.insert(header::IDEMPOTENCY_KEY, self.next_key());
         }

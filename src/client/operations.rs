@@ -48,23 +48,7 @@ impl Client {
 
     /// The caller's whole worklist, highest priority first.
     pub async fn worklist(&self) -> Result<Vec<WorkItem>, Error> {
-        let mut request = GetWorklist {
-            limit: Some(1000),
-            ..GetWorklist::default()
-        };
-        let mut items = Vec::new();
-        loop {
-            let page = self.request(&request).await?;
-            for change in page.changes {
-                if let ItemChange::Upsert { item } = change {
-                    items.push(*item);
-                }
-            }
-            request.cursor = page.next;
-            if request.cursor.is_none() {
-                return Ok(items);
-            }
-        }
+        self.worklist_with().read().await
     }
 
     /// Delivers an event, or has it kept until something waits for it.

@@ -17,7 +17,7 @@ impl Client {
         arguments: &impl Serialize,
     ) -> Result<String, Error> {
         let subject = self.namespace.cmd(checked_operation(operation)?);
-        self.store(subject, self.identity.clone(), arguments).await
+        self.store(subject, self.identity()?, arguments).await
     }
 
     /// Puts an event on the stream, as any other system would. NATS permissions decide who may.

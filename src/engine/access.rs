@@ -235,8 +235,12 @@ impl Run<'_> {
             .works()
             .find(|(_, work)| work.session == Some(secret))
             .ok_or_else(Session::ended)?;
+        // Someone who has left the organisation may still have a session.
+        let holds = |node| {
+            self.node(node).agent == self.caller && self.caller_is(|org, caller| org.knows(caller))
+        };
         match place {
-            Place::Node(node) if work.offer.is_some() && self.node(node).agent != self.caller => {
+            Place::Node(node) if work.offer.is_some() && !holds(node) => {
                 Err(self.not_yours(node).into())
             }
             _ if work.offer.is_some() => Ok(place),

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::state::{Delegation, Enquiry, Place};
 use super::{Outcome, Run};
-use crate::model::{AgentId, Audience, Code, Ix, Refusal, Rule, json_size, limits};
+use crate::model::{AgentId, Audience, Code, Ix, Refusal, Rule, limits};
 use crate::protocol::{Delegate, DelegateBack, Done, Enquire, NodeState, ReplyToEnquiry};
 
 const OPEN: [NodeState; 4] = [
@@ -29,7 +29,7 @@ impl Run<'_> {
 
     /// The caller's rule with the instance's parts filled in. It must select somebody.
     fn recipients(&self, to: &Rule, excluded: &[Rule]) -> Outcome<Rule> {
-        Refusal::at_most("bytes in a staff rule", limits::TEXT_BYTES, json_size(to))?;
+        self.world.org().check_rule(to)?;
         let (org, to) = (self.world.org(), self.instance.bind(&self.plan, to, None));
         let mut selected = org.resolve(&to).peekable();
         if selected.peek().is_none() {

@@ -1,5 +1,6 @@
 //! Who sees a work item: its rule's agents, their substitutes, and the fallbacks.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{AgentId, Org, Rule, Time};
@@ -24,24 +25,48 @@ pub enum Admission {
 }
 
 /// A time away. A stored format.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Absence {
     pub from: Time,
     pub until: Option<Time>,
     pub substitute: Option<Rule>,
 }
 
+impl Absence {
+    pub fn covers(&self, now: Time) -> bool {
+        self.from <= now && self.until.is_none_or(|until| now < until)
+    }
+
+    /// When it next begins or ends.
+    pub fn next_turn(&self, now: Time) -> Option<Time> {
+        [self.from]
+            .into_iter()
+            .chain(self.until)
+            .find(|turn| *turn > now)
+    }
+}
+
 impl Org {
+    /// Selects all whose lists may change with absences that have these substitutes: those, and
+    /// the substitutes of any of them who has an absence too, and so on.
+    pub fn affected_through(&self, substitutes: impl IntoIterator<Item = Rule>) -> Rule {
+        let mut rules: Vec<_> = substitutes.into_iter().collect();
+        let (mut rest, mut reached): (Vec<_>, _) = (self.absences.iter().collect(), 0);
+        while let Some(rule) = rules.get(reached).cloned() {
+            let further = rest.extract_if(.., |(id, _)| self.selects(&rule, id));
+            rules.extend(further.filter_map(|(_, absence)| absence.substitute.clone()));
+            reached += 1;
+        }
+        Rule::Any(rules)
+    }
+
     /// The absent agents whose items this one sees: those who name them as a substitute, and so on
     /// through substitutes who are absent themselves.
     pub fn stands_in_for(&self, agent: &str, now: Time) -> Vec<&AgentId> {
-        let is_away = |absence: &Absence| {
-            absence.from <= now && absence.until.is_none_or(|until| now < until)
-        };
         let mut away: Vec<_> = self
             .absences
             .iter()
-            .filter(|(id, absence)| ***id != *agent && is_away(absence))
+            .filter(|(id, absence)| ***id != *agent && absence.covers(now))
             .collect();
         let mut found = Vec::new();
         let mut reached = 0;

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::filter::Vocabulary;
-use super::{AgentId, Code, Refusal, Rule, Values};
+use super::{AgentId, Problem, Refusal, Rule, Values, json_size, limits};
 
 /// A person or a service.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -155,8 +155,18 @@ impl Org {
         )
     }
 
-    /// Refuses a cycle of units or of managers, naming it.
-    pub fn check_cycles(&self) -> Result<(), Refusal> {
+    /// Refuses a rule from a request that is too large, or filters on what an agent does not have.
+    pub fn check_rule(&self, rule: &Rule) -> Result<(), Refusal> {
+        Refusal::at_most("bytes in a staff rule", limits::TEXT_BYTES, json_size(rule))?;
+        rule.parts().into_iter().try_for_each(|part| match part {
+            Rule::Where(filter) => filter.check_paths(&Agent::FIELDS, &self.vocabulary),
+            _ => Ok(()),
+        })
+    }
+
+    /// Each cycle of units or of managers, named after one of its members.
+    pub fn cycles(&self) -> Vec<Problem> {
+        let mut cycles = Vec::new();
         let units = self
             .units
             .values()
@@ -177,13 +187,12 @@ impl Org {
                 }
                 if let Some(from) = path.iter().position(|seen| *seen == at) {
                     let cycle = path[from..].join(" → ");
-                    return Err(Code::InvalidData.because(format!(
-                        "expected no cycle of {what}, but found {cycle} → {at}"
-                    )));
+                    let message = format!("expected no cycle of {what}, but found {cycle} → {at}");
+                    cycles.push(Problem::new(at, message));
                 }
             }
         }
-        Ok(())
+        cycles
     }
 }
 
@@ -257,8 +266,8 @@ mod tests {
     #[test]
     fn a_cycle_is_named() {
         let units = |top: Value| json!([{ "id": "a", "parent": "b" }, { "id": "b", "parent": "c" }, { "id": "c", "parent": top }]);
-        assert_eq!(org(json!([]), units(Value::Null)).check_cycles(), Ok(()));
-        let message = |org: Org| org.check_cycles().unwrap_err().message;
+        assert_eq!(org(json!([]), units(Value::Null)).cycles(), []);
+        let message = |org: Org| org.cycles().remove(0).message;
         assert!(message(org(json!([]), units("b".into()))).ends_with("units, but found b → c → b"));
         let own = json!([{ "id": "ann", "manager": "ann" }]);
         assert!(message(org(own, json!([]))).ends_with("managers, but found ann → ann"));

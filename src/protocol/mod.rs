@@ -50,6 +50,7 @@ mod events;
 mod graph;
 mod instances;
 mod operations;
+mod org;
 mod people;
 #[cfg(test)]
 mod schemas;
@@ -66,6 +67,7 @@ pub use graph::*;
 pub use instances::*;
 pub(crate) use operations::with_operations;
 pub use operations::{Access, Operation};
+pub use org::*;
 pub use people::*;
 pub use subjects::{Namespace, header};
 pub use templates::*;

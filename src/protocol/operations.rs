@@ -170,8 +170,23 @@ macro_rules! with_operations {
             "worklist.subscribe" Subscribe => Subscribed, Own, true;
             /// Ends a subscription.
             "worklist.unsubscribe" Unsubscribe => Done, Own, true;
-            /// Creates or replaces agents and units.
-            "org.put" PutOrg => Done, Admin, true;
+            /// Gives an item a title, priority or date in the caller's view only.
+            "worklist.set_item" SetItem => Done, Own, true;
+            /// Says when the caller is away, and who substitutes. It replaces an earlier absence.
+            "worklist.set_absence" SetAbsence => Presence, Own, true;
+            /// Ends the caller's absence, or drops a planned one.
+            "worklist.set_present" SetPresent => Presence, Own, true;
+            /// The caller's absence, and for whom they substitute now.
+            "worklist.get_absence" GetAbsence => Presence, Own, false;
+
+            /// Creates or replaces agents and units, all or none.
+            "org.put" PutOrg => OrgChanged, Admin, true;
+            /// Removes agents and units, all or none.
+            "org.remove" RemoveFromOrg => Done, Admin, true;
+            /// The agents or the units, by id.
+            "org.list" ListOrg => Page<OrgEntry>, Admin, false;
+            /// The ids of the agents whom a staff rule selects.
+            "org.resolve" ResolveRule => Page<String>, Admin, false;
 
             /// Delivers an event, or keeps it until something waits for it.
             "event.publish" PublishEvent => Done, Publisher, true;

@@ -1,20 +1,13 @@
-//! Requests, results and messages about the organisation and worklists.
+//! Requests, results and messages about worklists.
 
 use std::collections::BTreeMap;
 
 use uuid::Uuid;
 
 use super::{Mode, NodeState};
-use crate::model::{Agent, Filter, InstanceId, Period, Time, Unit, is_default};
+use crate::model::{Absence, AgentId, Filter, InstanceId, Period, Rule, Time, is_default};
 
 requests! {
-    pub struct PutOrg {
-        #[serde(default)]
-        pub agents: Vec<Agent>,
-        #[serde(default)]
-        pub units: Vec<Unit>,
-    }
-
     #[derive(Default)]
     pub struct GetWorklist {
         /// The revision that the client holds.
@@ -35,7 +28,7 @@ requests! {
         pub locale: Option<String>,
         /// Changes below it cause no push, but ride along with the next.
         pub min_priority: Option<i64>,
-        /// Five minutes by default.
+        /// Five minutes by default, and at most 31 days.
         pub ttl: Option<Period>,
         /// The subscription to renew.
         pub subscription: Option<Uuid>,
@@ -44,9 +37,66 @@ requests! {
     pub struct Unsubscribe {
         pub subscription: Uuid,
     }
+
+    pub struct SetItem {
+        pub item: Uuid,
+        pub settings: ItemSettings,
+    }
+
+    /// A field that is left out stays as it is, and null removes one.
+    #[derive(Default)]
+    pub struct ItemSettings {
+        #[serde(default, deserialize_with = "given", skip_serializing_if = "Option::is_none")]
+        pub title: Option<Option<String>>,
+        #[serde(default, deserialize_with = "given", skip_serializing_if = "Option::is_none")]
+        pub priority: Option<Option<i64>>,
+        #[serde(default, deserialize_with = "given", skip_serializing_if = "Option::is_none")]
+        pub due: Option<Option<Time>>,
+        /// A note for the agent's own tools. The item stays on the list.
+        #[serde(default, deserialize_with = "given", skip_serializing_if = "Option::is_none")]
+        pub snooze_until: Option<Option<Time>>,
+    }
+
+    pub struct SetAbsence {
+        /// Now by default.
+        pub from: Option<Time>,
+        /// Without it, until `worklist.set_present`.
+        pub until: Option<Time>,
+        pub substitute: Option<Rule>,
+        /// Admins may name someone else.
+        pub agent: Option<AgentId>,
+    }
+
+    pub struct SetPresent {
+        /// Admins may name someone else.
+        pub agent: Option<AgentId>,
+    }
+
+    pub struct GetAbsence {
+        /// Admins may name someone else.
+        pub agent: Option<AgentId>,
+    }
+}
+
+/// Tells a null from a field that is left out.
+fn given<'de, D, T>(field: D) -> Result<Option<T>, D::Error>
+where
+    D: serde::Deserializer<'de>,
+    T: serde::Deserialize<'de>,
+{
+    T::deserialize(field).map(Some)
 }
 
 results! {
+    pub struct Presence {
+        /// Whether the agent is away now.
+        pub absent: bool,
+        /// The present or planned absence.
+        pub absence: Option<Absence>,
+        /// The absent agents whose items this one sees.
+        pub substituting: Vec<String>,
+    }
+
     pub struct Subscribed {
         pub subscription: Uuid,
         /// Where its updates are published.

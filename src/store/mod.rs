@@ -25,6 +25,7 @@ mod document;
 mod error;
 mod events;
 mod instances;
+mod item_settings;
 mod leader;
 mod mail;
 mod migrations;
@@ -58,6 +59,7 @@ pub use document::{Document, digest};
 pub use error::{Error, Result};
 pub use events::{Position, Range, Slot};
 pub use instances::Dated;
+pub use item_settings::{Personal, Personals};
 pub use moves::{Move, Slice, Turns};
 pub use outbox::{Outgoing, Receipt, Settled};
 pub use repair::Survey;
@@ -106,6 +108,7 @@ impl Store {
     /// Connects only when it is first used.
     pub fn new(url: &str, namespace: &Namespace) -> Result<Self> {
         let options: PgConnectOptions = url.parse()?;
+        warn_of_unknown_parameters(url);
         let options = options
             .statement_cache_capacity(256)
             .disable_statement_logging()
@@ -190,6 +193,21 @@ impl Db {
         let lock = sqlx::query("SELECT pg_advisory_xact_lock($1)").bind(number);
         lock.execute(self.pg()).await?;
         Ok(())
+    }
+}
+
+/// A misspelt `sslmode` must not pass in silence. The warning of sqlx is kept out of the log,
+/// because it has the value, which may be a password.
+fn warn_of_unknown_parameters(url: &str) {
+    const KNOWN: &str = "sslmode ssl-mode sslrootcert ssl-root-cert ssl-ca sslcert ssl-cert sslkey ssl-key \
+        statement-cache-capacity host hostaddr port dbname user password application_name options";
+    for (name, _) in url::Url::parse(url).iter().flat_map(url::Url::query_pairs) {
+        if !KNOWN
+            .split(' ')
+            .any(|known| name.split('[').next() == Some(known))
+        {
+            tracing::warn!("the parameter {name:?} of `database_url` is unknown, and ignored");
+        }
     }
 }
 

@@ -6,7 +6,8 @@ use uuid::Uuid;
 use super::document::{read, write, write_all};
 use super::{Db, Result, column, digest};
 use crate::engine::Item;
-use crate::model::{AgentId, Filter, Time};
+use crate::model::{AgentId, Filter, Rule, Time};
+use crate::protocol::WorkItem;
 
 /// What one revision changed. A stored format.
 #[derive(Debug, Serialize, Deserialize)]
@@ -16,6 +17,10 @@ pub enum News {
     Items(Vec<(Option<Item>, Option<Item>)>),
     /// Anyone may now see anything else.
     Reset,
+    /// Those whom the rule selects may.
+    ResetFor(Rule),
+    /// An agent's own settings on this item have changed.
+    Personal(AgentId, Box<Item>),
     Subscription(Uuid),
 }
 
@@ -38,11 +43,11 @@ impl Place {
     pub const FIRST: Self = Self(i64::MIN, i64::MIN, Uuid::nil());
 
     pub fn of(item: &Item) -> Self {
-        Self(
-            !item.view.priority,
-            item.view.offered_at.micros(),
-            item.view.item,
-        )
+        Self::of_view(&item.view)
+    }
+
+    pub fn of_view(view: &WorkItem) -> Self {
+        Self(!view.priority, view.offered_at.micros(), view.item)
     }
 }
 
@@ -123,18 +128,13 @@ impl Db {
         let new = || changes.iter().filter_map(|(_, after)| after.as_ref());
         let audiences = write_all(new().map(|item| &item.audience))?;
         sqlx::query(
-            "WITH gone AS (
-                 DELETE FROM work_items WHERE ctid = ANY(ARRAY(
-                     SELECT (SELECT ctid FROM work_items WHERE instance = old.owner AND item = old.id)
-                     FROM unnest($1::uuid[], $2::uuid[]) AS old (owner, id)))
-             )
+            "WITH gone AS (DELETE FROM work_items WHERE item = ANY($1))
              INSERT INTO work_items (instance, item, audience, rank, offered_at, body)
-             SELECT * FROM unnest($3::uuid[], $4::uuid[], $5::uuid[], $6::bigint[], $7::bigint[], $8::text[])
-             ON CONFLICT (instance, item) DO UPDATE
+             SELECT * FROM unnest($2::uuid[], $3::uuid[], $4::uuid[], $5::bigint[], $6::bigint[], $7::text[])
+             ON CONFLICT (item) DO UPDATE
              SET (audience, rank, offered_at, body)
                = (excluded.audience, excluded.rank, excluded.offered_at, excluded.body)",
         )
-        .bind(column(gone(), |item| item.view.instance.0))
         .bind(column(gone(), |item| item.view.item))
         .bind(column(new(), |item| item.view.instance.0))
         .bind(column(new(), |item| item.view.item))
@@ -172,7 +172,15 @@ impl Db {
         limit: usize,
     ) -> Result<Vec<(Uuid, Item)>> {
         let rows: Vec<(Uuid, String)> = sqlx::query_as(
-            "SELECT wanted.id, body FROM unnest($1::uuid[]) AS wanted (id),
+            // Only the audiences whose first items would make the page can add to it.
+            "WITH wanted AS (
+                 SELECT id FROM unnest($1::uuid[]) AS given (id),
+                 LATERAL (SELECT rank, offered_at, item FROM work_items
+                          WHERE audience = given.id AND (rank, offered_at, item) > ($2, $3, $4)
+                          ORDER BY rank, offered_at, item LIMIT 1) AS head
+                 ORDER BY rank, offered_at, item LIMIT $6
+             )
+             SELECT wanted.id, body FROM wanted,
              LATERAL (SELECT rank, offered_at, item, body FROM work_items
                       WHERE audience = wanted.id AND (rank, offered_at, item) > ($2, $3, $4)
                       ORDER BY rank, offered_at, item LIMIT $5) AS found

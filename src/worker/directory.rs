@@ -145,6 +145,8 @@ impl Cache {
             keys: db.filter_keys().await?,
             ..Vocabulary::default()
         };
-        Ok(Org::new(agents, units, self.admins.clone(), vocabulary))
+        let mut org = Org::new(agents, units, self.admins.clone(), vocabulary);
+        org.absences = db.absences(None).await?;
+        Ok(org)
     }
 }

@@ -139,13 +139,13 @@ impl Handler<AtOnce> for Ping {
 }
 
 /// Says who calls, and under which key. A refusal after that is kept under the key.
-fn identify(
+async fn identify(
     worker: &Worker,
     message: &Incoming,
     call: &mut Call,
     writes: bool,
 ) -> Result<(), Refusal> {
-    call.agent = worker.settings.auth.caller(message)?;
+    call.agent = worker.settings.auth.caller(message).await?;
     About::caller(&call.agent);
     if writes || message.origin.is_some() {
         call.key = Call::key_of(message, &call.agent)?;
@@ -169,7 +169,7 @@ async fn route<O: Handler<Way>, Way>(
     call: &mut Call,
 ) -> Done<Answer> {
     if O::ACCESS != Access::Anyone {
-        identify(worker, message, call, O::WRITES)?;
+        identify(worker, message, call, O::WRITES).await?;
     }
     if message.origin.is_some() && !O::WRITES {
         return Err(Code::InvalidRequest
@@ -195,7 +195,7 @@ macro_rules! dispatch {
             let handler = match message.name() {
                 $($name => route::<$request, _>(worker, message, call).boxed(),)*
                 unknown => {
-                    identify(worker, message, call, false)?;
+                    identify(worker, message, call, false).await?;
                     let hint = suggestion(unknown, [$($name),*]);
                     let unknown = excerpt(unknown);
                     return Err(Code::InvalidRequest.because(format!("there is no operation `{unknown}`{hint}")).into());

@@ -27,12 +27,13 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use uuid::Uuid;
 
-pub use auth::Auth;
+pub use auth::{Auth, TokenSettings, Tokens};
 pub use events::sources::Mailbox;
 pub use settings::Settings;
 pub use telemetry::About;
 
 use crate::bus::{self, Bus, Tally};
+use crate::link;
 use crate::model::{InstanceId, Refusal, Time};
 use crate::protocol::Pong;
 use crate::store::{self, Settled, Store};
@@ -153,7 +154,6 @@ pub async fn run(settings: Settings, shutdown: CancellationToken) -> Done {
 /// Waits for both servers, and makes the tables and streams that are missing.
 async fn connect(settings: &Settings) -> Done<(Store, Bus, Time)> {
     settings.all_admins()?;
-    let servers = bus::servers(&settings.nats_url)?;
     let store = Store::new(&settings.database_url, &settings.namespace)?;
     let mut pauses = Pauses::patient();
     let prepare = async || {
@@ -168,16 +168,20 @@ async fn connect(settings: &Settings) -> Done<(Store, Bus, Time)> {
             Err(error) => pauses.after("waiting for the database", &error).await,
         }
     };
-    let attempt = async || {
-        let bus = Bus::connect(&servers, &settings.namespace).await?;
-        bus.ensure_streams(settings.replicas, settings.history_stream)
-            .await?;
-        bus.ensure_job_kinds(&kinds).await.map(|()| bus)
-    };
-    loop {
-        match attempt().await {
-            Ok(bus) => return Ok((store, bus, Time::from_micros(now))),
+    let bus = loop {
+        match Bus::connect(&settings.nats, &settings.namespace).await {
+            Ok(bus) => break bus,
+            Err(link::Error::Settings(why)) => return Err(bus::failed(why).into()),
             Err(error) => pauses.after("waiting for NATS", &error).await,
         }
+    };
+    let prepare = async || {
+        bus.ensure_streams(settings.replicas, settings.history_stream)
+            .await?;
+        bus.ensure_job_kinds(&kinds).await
+    };
+    while let Err(error) = prepare().await {
+        pauses.after("waiting for NATS", &error).await;
     }
+    Ok((store, bus, Time::from_micros(now)))
 }

@@ -4,11 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use super::{Auth, Mailbox};
+use crate::link::Link;
 use crate::model::{AgentId, Code, Id, Period, Refusal};
 use crate::protocol::Namespace;
 
 pub struct Settings {
-    pub nats_url: String,
+    pub nats: Link,
     pub database_url: String,
     pub namespace: Namespace,
     pub auth: Auth,
@@ -30,9 +31,9 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn new(nats_url: String, database_url: String, namespace: Namespace, auth: Auth) -> Self {
+    pub fn new(nats: Link, database_url: String, namespace: Namespace, auth: Auth) -> Self {
         Self {
-            nats_url,
+            nats,
             database_url,
             namespace,
             auth,

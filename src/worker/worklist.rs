@@ -1,5 +1,6 @@
 //! One agent's view of the work items: the whole list, and what a revision changes in it.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -10,9 +11,9 @@ use super::Done;
 use super::fit::PageSize;
 use super::txn::Txn;
 use crate::engine::Item;
-use crate::model::{Admission, AgentId, Audience, Filter, Org, Title};
+use crate::model::{Admission, AgentId, Audience, Filter, Org, Rule, Title};
 use crate::protocol::{ItemChange, Update, WorkItem};
-use crate::store::{Place, digest};
+use crate::store::{News, Personal, Personals, Place, digest};
 
 /// The most items that one page looks at, if a filter passes them over.
 const SCAN: usize = 5_000;
@@ -95,10 +96,46 @@ pub struct Viewer {
     org: Arc<Org>,
     /// Those in whose place the agent works.
     absent: Vec<AgentId>,
+    pub personals: Personals,
     pub epoch: String,
 }
 
+/// What one piece of news means for a list.
+pub enum Effect {
+    None,
+    /// Items have changed, and this is the highest priority among them.
+    Changed(i64),
+    /// Only the whole list will do.
+    Reset,
+}
+
+impl Personal {
+    fn apply(&self, view: &mut WorkItem) {
+        if let Some(title) = &self.title {
+            (view.title, view.titles) = (title.clone(), None);
+        }
+        view.priority = self.priority.unwrap_or(view.priority);
+        view.due = self.due.or(view.due);
+        view.snooze_until = self.snooze_until;
+    }
+}
+
 impl Viewer {
+    /// With the agent's own settings.
+    pub async fn load(
+        txn: &mut Txn,
+        agent: &AgentId,
+        filter: Option<&Filter>,
+        locale: Option<&str>,
+    ) -> Done<Self> {
+        let personals = txn.db.personals(&[&**agent]).await?.remove(&**agent);
+        Ok(Self {
+            personals: personals.unwrap_or_default(),
+            ..Self::new(txn, agent, filter, locale)
+        })
+    }
+
+    /// Without them.
     pub fn new(txn: &Txn, agent: &AgentId, filter: Option<&Filter>, locale: Option<&str>) -> Self {
         let what = serde_json::to_vec(&(filter, locale)).unwrap_or_default();
         let epoch = digest(&[txn.facts.stamp.lifetime.as_bytes(), agent.as_bytes(), &what]);
@@ -113,6 +150,7 @@ impl Viewer {
                 .into_iter()
                 .cloned()
                 .collect(),
+            personals: Personals::new(),
             epoch: format!("{:016x}", epoch.as_u64_pair().0),
         }
     }
@@ -122,17 +160,20 @@ impl Viewer {
         audience.admits_in_place_of(&self.org, &self.agent, &absent)
     }
 
-    /// The item as it is on this list, if it is.
-    fn see(&self, item: &Item) -> Option<WorkItem> {
+    /// The item as it is on this list, if it is. Most are shown as they are stored.
+    pub fn see<'i>(&self, item: &'i Item) -> Option<Cow<'i, WorkItem>> {
         let admission = self.admission(&item.audience)?;
-        let mut view = item.view.clone();
+        let mut view = Cow::Borrowed(&item.view);
         if let Admission::InPlaceOf(absent) = admission {
-            view.substituting = Some(absent.to_string());
+            view.to_mut().substituting = Some(absent.to_string());
         }
-        if let (Some(titles), Some(locale)) = (&view.titles, &self.locale) {
-            view.title = Title::Localised(titles.clone())
+        if let (Some(titles), Some(locale)) = (&item.view.titles, &self.locale) {
+            view.to_mut().title = Title::Localised(titles.clone())
                 .text(Some(locale))
                 .to_owned();
+        }
+        if let Some(personal) = self.personals.get(&item.view.item) {
+            personal.apply(view.to_mut());
         }
         let fits = |filter: &Filter| {
             serde_json::to_value(&view)
@@ -141,32 +182,41 @@ impl Viewer {
         self.filter.as_ref().is_none_or(fits).then_some(view)
     }
 
-    /// Adds what these changes mean for the list, and returns the highest priority among them.
-    /// An item that came and went is still removed: a client may have read it in between.
-    pub fn follow(
-        &self,
-        items: &[(Option<Item>, Option<Item>)],
-        changes: &mut Changes,
-    ) -> Option<i64> {
-        let mut highest = None;
-        for (before, after) in items {
-            let see = |item: &Option<Item>| self.see(item.as_ref()?);
-            let (before, after) = (see(before), see(after));
-            highest = highest.max(before.iter().chain(&after).map(|item| item.priority).max());
-            match (before, after) {
-                (_, Some(item)) => changes.insert(
-                    item.item,
-                    ItemChange::Upsert {
-                        item: Box::new(item),
-                    },
-                ),
-                (Some(WorkItem { item, .. }), None) => {
-                    changes.insert(item, ItemChange::Remove { item })
-                }
-                (None, None) => None,
+    fn is_selected_by(&self, rule: &Rule) -> bool {
+        self.org.selects(rule, &self.agent)
+    }
+
+    /// Adds what the news means for the list. An item that came and went is still removed: a
+    /// client may have read it in between.
+    pub fn follow(&self, news: &News, changes: &mut Changes) -> Effect {
+        let mut note = |item: Uuid, view: Option<Cow<'_, WorkItem>>| {
+            let upsert = |view: Cow<'_, WorkItem>| ItemChange::Upsert {
+                item: Box::new(view.into_owned()),
             };
+            changes.insert(item, view.map_or(ItemChange::Remove { item }, upsert));
+        };
+        match news {
+            News::Items(items) => {
+                let mut highest = None;
+                for (before, after) in items {
+                    let [before, after] = [before, after].map(|item| self.see(item.as_ref()?));
+                    highest =
+                        highest.max(before.iter().chain(&after).map(|view| view.priority).max());
+                    if let Some(item) = before.as_ref().or(after.as_ref()).map(|view| view.item) {
+                        note(item, after);
+                    }
+                }
+                highest.map_or(Effect::None, Effect::Changed)
+            }
+            // The earlier settings are not known, so it may have been on the list at any priority.
+            News::Personal(agent, item) if *agent == self.agent => {
+                note(item.view.item, self.see(item));
+                Effect::Changed(i64::MAX)
+            }
+            News::Reset => Effect::Reset,
+            News::ResetFor(rule) if self.is_selected_by(rule) => Effect::Reset,
+            News::ResetFor(_) | News::Personal(..) | News::Subscription(_) => Effect::None,
         }
-        highest
     }
 
     pub fn update(
@@ -185,6 +235,30 @@ impl Viewer {
         }
     }
 
+    /// Whether the agent's own priority takes it from its place in the index.
+    fn is_moved(&self, item: &Item) -> bool {
+        let personal = self.personals.get(&item.view.item);
+        personal.is_some_and(|personal| personal.priority.is_some())
+    }
+
+    /// Those items, each with its place on this list, from `after` on.
+    async fn moved(&self, txn: &mut Txn, after: Place) -> Done<Vec<(Place, Item)>> {
+        let ids = self
+            .personals
+            .iter()
+            .filter(|(_, own)| own.priority.is_some());
+        let ids: Vec<_> = ids.map(|(id, _)| *id).collect();
+        if ids.is_empty() {
+            return Ok(Vec::new());
+        }
+        let placed = |item: Item| {
+            let place = Place::of_view(&*self.see(&item)?);
+            (place > after).then_some((place, item))
+        };
+        let items = txn.db.items_by_id(&ids, false).await?;
+        Ok(items.into_iter().filter_map(placed).collect())
+    }
+
     /// A page of the whole list. Its first page was read at revision `to`.
     pub async fn whole(
         &self,
@@ -198,24 +272,43 @@ impl Viewer {
             .iter()
             .filter(|(_, audience)| self.admission(audience).is_some());
         let own: Vec<_> = own.map(|(digest, _)| *digest).collect();
+        let mut moved = self.moved(txn, after).await?;
         let (mut changes, mut size, mut scanned) = (Vec::new(), PageSize::default(), 0);
         let is_whole = 'page: loop {
             let wanted = if scanned == 0 { limit + 1 } else { 1_000 };
             let items = txn.db.items(&own, after, wanted, wanted).await?;
-            for (_, item) in &items {
-                if let Some(view) = self.see(item) {
+            let is_last = items.len() < wanted;
+            let reach = items
+                .last()
+                .filter(|_| !is_last)
+                .map(|(_, item)| Place::of(item));
+            let mut found: BTreeMap<_, _> = items
+                .iter()
+                .map(|(_, item)| {
+                    (
+                        Place::of(item),
+                        Some(item).filter(|item| !self.is_moved(item)),
+                    )
+                })
+                .collect();
+            let within: Vec<_> = moved
+                .extract_if(.., |(place, _)| reach.is_none_or(|reach| *place <= reach))
+                .collect();
+            found.extend(within.iter().map(|(place, item)| (*place, Some(item))));
+            for (place, item) in found {
+                if let Some(view) = item.and_then(|item| self.see(item)) {
                     if changes.len() == limit || !size.takes(&view) {
                         break 'page false;
                     }
                     changes.push(ItemChange::Upsert {
-                        item: Box::new(view),
+                        item: Box::new(view.into_owned()),
                     });
                 }
-                after = Place::of(item);
+                after = place;
             }
             scanned += items.len();
-            if items.len() < wanted || scanned >= SCAN {
-                break items.len() < wanted;
+            if is_last || scanned >= SCAN {
+                break is_last;
             }
         };
         Ok(self.update(

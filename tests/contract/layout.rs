@@ -26,14 +26,15 @@ const IMPURE: [&str; 15] = [
 /// The modules that `module` may use.
 fn may_use(module: &str) -> Vec<&'static str> {
     match module {
-        "model" => vec![],
+        "model" | "link" => vec![],
         "check" | "protocol" => vec!["model"],
-        "client" => vec!["model", "protocol"],
+        "client" => vec!["model", "protocol", "link"],
         "engine" => vec!["model", "check", "protocol"],
-        "change" | "store" | "bus" => PURE.into(),
-        "worker" => [&PURE[..], &["store", "bus"]].concat(),
+        "change" | "store" => PURE.into(),
+        "bus" => [&PURE[..], &["link"]].concat(),
+        "worker" => [&PURE[..], &["store", "bus", "link"]].concat(),
         "web" | "bpmn" => [&PURE[..], &["client"]].concat(),
-        "cli" => [&PURE[..], &["client", "worker", "web", "bpmn"]].concat(),
+        "cli" => [&PURE[..], &["client", "link", "worker", "web", "bpmn"]].concat(),
         other => panic!("expected a known module, but found `{other}`; give it its arrows here"),
     }
 }

@@ -6,6 +6,8 @@
 
 pub mod support;
 
+mod absence;
+mod access;
 mod activities;
 mod archive;
 mod attempts;
@@ -20,6 +22,7 @@ mod cli;
 mod client;
 mod commands;
 mod control;
+mod convergence;
 mod data;
 mod dev;
 mod events;
@@ -31,6 +34,7 @@ mod layout;
 mod limits;
 mod migrations;
 mod operating;
+mod org;
 mod repair;
 mod runner;
 mod savepoints;
@@ -39,9 +43,13 @@ mod settlement;
 mod signals;
 mod sources;
 mod statuses;
+mod subscriptions;
+mod teamwork;
 mod telemetry;
 mod templates;
 mod timers;
+mod tokens;
+mod transport;
 mod types;
 mod workers;
 mod worklists;

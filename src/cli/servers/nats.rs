@@ -13,6 +13,11 @@ pub struct Nats {
 impl Nats {
     /// Starts the server that `NATS_SERVER` names, or else the installed one.
     pub fn start(folder: &Path, port: u16) -> io::Result<Self> {
+        Self::start_with(folder, port, None)
+    }
+
+    /// The same, with a configuration file.
+    pub fn start_with(folder: &Path, port: u16, config: Option<&Path>) -> io::Result<Self> {
         let program = match env::var_os("NATS_SERVER") {
             Some(program) => program.into(),
             None => find_program("nats-server", ["/usr/sbin".into()])?,
@@ -29,6 +34,7 @@ impl Nats {
             Tethered::command(program)
                 .args(["--jetstream", "--addr", "127.0.0.1"])
                 .arg(format!("--port={port}"))
+                .args(config.iter().flat_map(|file| [Path::new("--config"), file]))
                 .arg("--store_dir")
                 .arg(&store)
                 .arg("--ports_file_dir")

@@ -1,5 +1,6 @@
 //! The background loops, one to a file. Each may be stopped at any moment.
 
+pub mod absences;
 mod archiver;
 mod auditor;
 pub mod chains;
@@ -72,6 +73,8 @@ pub fn start(worker: &Arc<Worker>, post: mpsc::UnboundedReceiver<Vec<InstanceId>
     let mut loops = JoinSet::new();
     loops.spawn(postman::run(worker.clone(), post));
     loops.spawn(leader::run(worker.clone()));
+    let own = worker.clone();
+    loops.spawn(async move { own.settings.auth.keep_fresh().await });
     spawn(&mut loops, worker, "firing timers", timers::run);
     spawn(&mut loops, worker, "migrating", migrator::run);
     spawn(&mut loops, worker, "sweeping", sweeper::run);
@@ -103,6 +106,7 @@ fn start_leading(worker: &Arc<Worker>) -> JoinSet<()> {
     spawn(&mut loops, worker, "moving events", mover::run);
     spawn(&mut loops, worker, "handling events", chains::run);
     spawn(&mut loops, worker, "pushing worklists", pusher::run);
+    spawn(&mut loops, worker, "following absences", absences::run);
     spawn(&mut loops, worker, "looking for lost jobs", auditor::run);
     spawn(&mut loops, worker, "archiving", archiver::retire);
     spawn(

@@ -14,7 +14,7 @@ use crate::protocol::Push;
 use crate::store::{News, Place, Subscription};
 use crate::worker::call::internal;
 use crate::worker::txn::Txn;
-use crate::worker::worklist::{Changes, Viewer};
+use crate::worker::worklist::{Changes, Effect, Viewer};
 use crate::worker::{Done, Worker};
 
 pub const TOPIC: &str = "worklists";
@@ -44,15 +44,6 @@ enum Owed {
     Whole,
 }
 
-fn viewer(txn: &Txn, subscription: &Subscription) -> Viewer {
-    Viewer::new(
-        txn,
-        &subscription.agent,
-        subscription.filter.as_ref(),
-        subscription.locale.as_deref(),
-    )
-}
-
 #[derive(Default)]
 struct Pusher {
     followers: HashMap<Uuid, Follower>,
@@ -63,27 +54,78 @@ struct Pusher {
 }
 
 impl Pusher {
-    fn add(&mut self, txn: &Txn, subscription: Subscription, from: u64, owed: Owed) {
-        let viewer = viewer(txn, &subscription);
-        match self.followers.get_mut(&subscription.id) {
-            Some(known) => {
-                let is_other_list = known.viewer.epoch != viewer.epoch;
-                known.owed = known
-                    .owed
-                    .max(if is_other_list { Owed::Whole } else { owed });
-                (known.subscription, known.viewer) = (subscription, viewer);
-            }
-            None => {
-                let follower = Follower {
-                    subscription,
-                    viewer,
-                    from,
-                    changes: Changes::new(),
-                    owed,
-                };
-                self.followers.insert(follower.subscription.id, follower);
+    /// Takes on subscriptions, new or known, each with the revision from which a new one follows.
+    async fn add(
+        &mut self,
+        txn: &mut Txn,
+        subscriptions: Vec<(Subscription, u64)>,
+        owed: Owed,
+    ) -> Done {
+        if subscriptions.is_empty() {
+            return Ok(());
+        }
+        let agents: Vec<_> = subscriptions.iter().map(|(each, _)| &*each.agent).collect();
+        let personals = txn.db.personals(&agents).await?;
+        for (subscription, from) in subscriptions {
+            let Subscription {
+                agent,
+                filter,
+                locale,
+                ..
+            } = &subscription;
+            let mut viewer = Viewer::new(txn, agent, filter.as_ref(), locale.as_deref());
+            viewer.personals = personals.get(&**agent).cloned().unwrap_or_default();
+            match self.followers.get_mut(&subscription.id) {
+                Some(known) => {
+                    let is_other_list = known.viewer.epoch != viewer.epoch;
+                    known.owed = known
+                        .owed
+                        .max(if is_other_list { Owed::Whole } else { owed });
+                    (known.subscription, known.viewer) = (subscription, viewer);
+                }
+                None => {
+                    let follower = Follower {
+                        subscription,
+                        viewer,
+                        from,
+                        changes: Changes::new(),
+                        owed,
+                    };
+                    self.followers.insert(follower.subscription.id, follower);
+                }
             }
         }
+        Ok(())
+    }
+
+    /// Brings the subscriptions and viewers that the news concerns up to date.
+    async fn refresh(&mut self, txn: &mut Txn, news: &[(u64, Vec<News>)]) -> Done {
+        let (mut named, mut agents, mut everyone) = (HashMap::new(), HashSet::new(), false);
+        for (revision, news) in news {
+            for news in news {
+                match news {
+                    News::Subscription(id) => _ = named.entry(*id).or_insert(*revision),
+                    News::Personal(agent, _) => _ = agents.insert(agent),
+                    News::Reset | News::ResetFor(_) => everyone = true,
+                    News::Items(_) => {}
+                }
+            }
+        }
+        let known = self
+            .followers
+            .values()
+            .filter(|follower| everyone || agents.contains(&follower.subscription.agent));
+        let mut stale: Vec<_> = known
+            .map(|known| (known.subscription.clone(), known.from))
+            .collect();
+        if !named.is_empty() {
+            let ids: Vec<_> = named.keys().copied().collect();
+            for subscription in txn.db.subscriptions(Some(&ids)).await? {
+                let from = named[&subscription.id];
+                stale.push((subscription, from));
+            }
+        }
+        self.add(txn, stale, Owed::Nothing).await
     }
 
     /// Catches up with the revisions up to `to`.
@@ -94,55 +136,28 @@ impl Pusher {
             None => (None, Owed::Changes),
         };
         let Some(news) = news else {
-            for subscription in txn.db.subscriptions(None).await? {
-                self.add(txn, subscription, to, owed);
-            }
-            return Ok(());
+            let all = txn.db.subscriptions(None).await?;
+            return self
+                .add(txn, all.into_iter().map(|each| (each, to)).collect(), owed)
+                .await;
         };
-        let all = || {
-            news.iter()
-                .flat_map(|(revision, news)| news.iter().map(|each| (*revision, each)))
-        };
-        let named = all().filter_map(|(_, news)| match news {
-            News::Subscription(id) => Some(*id),
-            _ => None,
-        });
-        let named: Vec<_> = named.collect::<HashSet<_>>().into_iter().collect();
-        let mut subscriptions = HashMap::new();
-        if !named.is_empty() {
-            let found = txn.db.subscriptions(Some(&named)).await?;
-            subscriptions.extend(
-                found
-                    .into_iter()
-                    .map(|subscription| (subscription.id, subscription)),
-            );
-        }
-        for (revision, news) in all() {
-            match news {
-                News::Subscription(id) => {
-                    if let Some(subscription) = subscriptions.remove(id) {
-                        self.add(txn, subscription, revision, Owed::Nothing);
-                    }
+        self.refresh(txn, &news).await?;
+        for follower in self.followers.values_mut() {
+            let from = follower.from;
+            let unseen = news.iter().filter(|(revision, _)| *revision > from);
+            for news in unseen.flat_map(|(_, news)| news) {
+                if follower.owed == Owed::Whole {
+                    break;
                 }
-                News::Reset => {
-                    for follower in self.followers.values_mut() {
-                        (follower.viewer, follower.owed) =
-                            (viewer(txn, &follower.subscription), Owed::Whole);
-                    }
-                }
-                News::Items(items) => {
-                    for follower in self
-                        .followers
-                        .values_mut()
-                        .filter(|follower| follower.owed != Owed::Whole)
+                match follower.viewer.follow(news, &mut follower.changes) {
+                    Effect::Reset => follower.owed = Owed::Whole,
+                    Effect::Changed(priority)
+                        if Some(priority) >= follower.subscription.min_priority
+                            || follower.changes.len() > PENDING =>
                     {
-                        let highest = follower.viewer.follow(items, &mut follower.changes);
-                        let is_urgent =
-                            highest.is_some() && highest >= follower.subscription.min_priority;
-                        if is_urgent || follower.changes.len() > PENDING {
-                            follower.owed = Owed::Changes;
-                        }
+                        follower.owed = Owed::Changes;
                     }
+                    Effect::Changed(_) | Effect::None => {}
                 }
             }
         }

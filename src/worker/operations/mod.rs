@@ -1,5 +1,6 @@
 //! The handlers of the operations that are not rules of the engine, by family.
 
+mod absences;
 mod activities;
 pub mod archive;
 mod blobs;

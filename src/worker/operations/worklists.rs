@@ -1,27 +1,38 @@
-//! Reading a worklist, and subscribing to it.
+//! Reading a worklist, subscribing to it, and an agent's own settings on its items.
 
 use uuid::Uuid;
 
-use crate::model::{Code, Filter, Period, Refusal, Time, limits};
+use crate::model::{Code, Filter, Period, Refusal, Time, json_size, limits};
 use crate::protocol::{
-    self, GetWorklist, Subscribe, Subscribed, Unsubscribe, Update, WorkItem, page_size, read_cursor,
+    self, GetWorklist, SetItem, Subscribe, Subscribed, Unsubscribe, Update, WorkItem, page_size,
+    read_cursor,
 };
-use crate::store::{News, Place, Subscription};
+use crate::store::{Place, Subscription};
 use crate::worker::Done;
 use crate::worker::call::Call;
 use crate::worker::dispatch::{Read, Write};
 use crate::worker::fit::PageSize;
 use crate::worker::txn::Txn;
-use crate::worker::worklist::{Changes, Cursor, Viewer};
+use crate::worker::worklist::{Changes, Cursor, Effect, Viewer};
 
 /// Beyond these, the whole list is cheaper than its changes.
 const REVISIONS: u64 = 2_000;
 const NEWS_BYTES: i64 = 4 * 1024 * 1024;
+/// Of one agent.
 const SUBSCRIPTIONS: usize = 1_000;
+const PERSONALS: usize = 1_000;
+/// Settings on closed items are dropped this many at a time, since that costs a whole list.
+const STALE_PERSONALS: usize = 50;
+const TTL_SECONDS: i32 = 31 * 24 * 3_600;
 
 fn check(txn: &Txn, filter: Option<&Filter>, locale: Option<&str>) -> Result<(), Refusal> {
     Refusal::at_most("bytes in a locale", 100, locale.map_or(0, str::len))?;
     filter.map_or(Ok(()), |filter| {
+        Refusal::at_most(
+            "bytes in a worklist's filter",
+            4 * limits::TEXT_BYTES,
+            json_size(filter),
+        )?;
         filter.check_paths(&WorkItem::FIELDS, &txn.org().vocabulary)
     })
 }
@@ -36,10 +47,8 @@ async fn changes(txn: &mut Txn, viewer: &Viewer, from: u64, to: u64) -> Done<Opt
     };
     let mut changes = Changes::new();
     for news in news.iter().flat_map(|(_, news)| news) {
-        match news {
-            News::Items(items) => _ = viewer.follow(items, &mut changes),
-            News::Reset => return Ok(None),
-            News::Subscription(_) => {}
+        if let Effect::Reset = viewer.follow(news, &mut changes) {
+            return Ok(None);
         }
     }
     Ok(Some(changes))
@@ -68,7 +77,7 @@ impl Read for GetWorklist {
         let (filter, locale) = (self.filter.as_ref(), self.locale.as_deref());
         check(txn, filter, locale)?;
         let (viewer, limit) = (
-            Viewer::new(txn, &call.agent, filter, locale),
+            Viewer::load(txn, &call.agent, filter, locale).await?,
             page_size(self.limit)?,
         );
         let most_changes = self.limit.unwrap_or(limits::PAGE) as usize;
@@ -118,9 +127,11 @@ async fn own_subscription(txn: &mut Txn, id: Uuid, call: &Call) -> Done<Subscrip
 impl Write for Subscribe {
     async fn write(&self, txn: &mut Txn, call: &Call) -> Done<Subscribed> {
         check(txn, self.filter.as_ref(), self.locale.as_deref())?;
-        let expires = txn
-            .now()
-            .plus(self.ttl.as_ref().unwrap_or(&Period::seconds(300)));
+        let ttl = self.ttl.clone().unwrap_or(Period::seconds(300));
+        let expires = txn.now().plus(&ttl);
+        if expires > txn.now().plus(&Period::seconds(TTL_SECONDS)) {
+            return Err(Refusal::too_large("days as `ttl`", 31, ttl).into());
+        }
         let earlier = match self.subscription {
             Some(id) => own_subscription(txn, id, call).await?,
             None => {
@@ -168,6 +179,46 @@ impl Write for Unsubscribe {
                 ..subscription
             })
             .await?;
+        Ok(protocol::Done {})
+    }
+}
+
+impl Write for SetItem {
+    async fn write(&self, txn: &mut Txn, call: &Call) -> Done<protocol::Done> {
+        let (agent, given) = (&call.agent, self.settings.clone());
+        let title = given.title.iter().flatten().map(String::len).sum();
+        Refusal::at_most("bytes in a title", limits::KEY_BYTES, title)?;
+        let item = txn.db.items_by_id(&[self.item], true).await?.pop();
+        let viewer = Viewer::load(txn, agent, None, None).await?;
+        let item = item
+            .filter(|item| viewer.see(item).is_some())
+            .ok_or_else(|| {
+                Code::NotFound.because(format!(
+                    "`{agent}` has no item {} on their worklist",
+                    self.item
+                ))
+            })?;
+        let mut personal = match viewer.personals.get(&self.item) {
+            Some(known) => known.clone(),
+            None => {
+                let count = viewer.personals.len() + 1;
+                if count > STALE_PERSONALS {
+                    let enough = if count > PERSONALS {
+                        1
+                    } else {
+                        STALE_PERSONALS
+                    };
+                    let left = count.saturating_sub(txn.db.prune_personals(agent, enough).await?);
+                    Refusal::at_most("open items with settings of one agent", PERSONALS, left)?;
+                }
+                Default::default()
+            }
+        };
+        personal.title = given.title.unwrap_or(personal.title);
+        personal.priority = given.priority.unwrap_or(personal.priority);
+        personal.due = given.due.unwrap_or(personal.due);
+        personal.snooze_until = given.snooze_until.unwrap_or(personal.snooze_until);
+        txn.db.put_personal(agent, item, &personal).await?;
         Ok(protocol::Done {})
     }
 }

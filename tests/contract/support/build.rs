@@ -94,3 +94,13 @@ pub fn activity(instance: &str, node: &str) -> Value {
 pub fn session(context: &Value) -> Value {
     json!({ "session": context["session"] })
 }
+
+/// The rule for a clerk who has not done `first`.
+pub fn four_eyes(first: &str) -> Value {
+    json!({ "all": [{ "role": "clerk" }, { "not": { "performer_of": first } }] })
+}
+
+/// The time this many milliseconds from now.
+pub fn in_millis(millis: i64) -> Value {
+    json!(jiff::Timestamp::now() + jiff::SignedDuration::from_millis(millis))
+}

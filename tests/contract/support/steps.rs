@@ -164,10 +164,31 @@ impl Caller {
         context["inputs"].take()
     }
 
+    /// The items on every page of the caller's worklist, in its order.
+    pub async fn items(&self, mut arguments: Value) -> Vec<Value> {
+        let mut items = Vec::new();
+        loop {
+            let page = self.call("worklist.get", arguments.clone()).await;
+            items.extend(
+                list(&page["changes"])
+                    .iter()
+                    .map(|change| change["item"].clone()),
+            );
+            if page["next"].is_null() {
+                return items;
+            }
+            arguments["cursor"] = page["next"].clone();
+        }
+    }
+
     /// The nodes on the caller's worklist, in its order.
     pub async fn offered(&self) -> Value {
-        let update = self.call("worklist.get", json!({})).await;
-        pluck(list(&update["changes"]), "/item/node")
+        pluck(&self.items(json!({})).await, "/node")
+    }
+
+    /// Subscribes to the caller's worklist, and returns the subject.
+    pub async fn subscribe(&self, arguments: Value) -> String {
+        text(&self.call("worklist.subscribe", arguments).await["subject"]).to_owned()
     }
 
     pub async fn consumer(&self, kind: &str) -> PullConsumer {

@@ -1,0 +1,407 @@
+//! Agents and units from a CSV file, as spreadsheets save them.
+
+use serde_json::{Number, Value};
+
+use super::import::{Entry, Row};
+use crate::cli::output;
+use crate::model::{Agent, Unit, Values, excerpt};
+
+/// How many rows may come before the header.
+const TITLE_ROWS: usize = 50;
+const FIELDS: [&str; 7] = ["id", "kind", "name", "roles", "units", "manager", "parent"];
+
+struct Record {
+    line: usize,
+    cells: Vec<String>,
+    /// A quote was opened and never closed, so that it took in the rest of the file.
+    is_open: bool,
+}
+
+/// The records that have any content, with their cells trimmed.
+fn records(text: &str, delimiter: u8) -> impl Iterator<Item = Record> {
+    let mut builder = csv::ReaderBuilder::new();
+    builder
+        .delimiter(delimiter)
+        .has_headers(false)
+        .flexible(true);
+    let mut reader = builder.from_reader(text.as_bytes());
+    let (mut record, mut start, mut line) = (csv::StringRecord::new(), 0, 1);
+    let all = std::iter::from_fn(move || {
+        // Reading a `str` with rows of any length has no way to fail.
+        reader.read_record(&mut record).ok()?.then_some(())?;
+        let raw = text.get(start..reader.position().byte() as usize)?;
+        let own = raw.trim_start_matches('\n');
+        let first = line + raw.len() - own.len();
+        (start, line) = (start + raw.len(), line + raw.matches('\n').count());
+        let is_blank = |c: char| c.is_whitespace() || matches!(c, '\u{200B}' | '\u{FEFF}');
+        Some(Record {
+            line: first,
+            cells: record
+                .iter()
+                .map(|cell| cell.trim_matches(is_blank).to_owned())
+                .collect(),
+            is_open: record.iter().any(|cell| cell.contains('\n'))
+                && own.matches('"').count() % 2 == 1,
+        })
+    });
+    all.filter(|record| record.cells.iter().any(|cell| !cell.is_empty()))
+}
+
+/// The delimiter with which a header comes soonest and is widest, and that header's place.
+fn find_header(text: &str) -> Option<(u8, usize)> {
+    let found = [b',', b';', b'\t', b'|']
+        .into_iter()
+        .filter_map(|delimiter| {
+            let has_id = |record: &Record| {
+                record
+                    .cells
+                    .iter()
+                    .any(|cell| cell.eq_ignore_ascii_case("id"))
+            };
+            let mut first = records(text, delimiter).take(TITLE_ROWS).enumerate();
+            let (place, header) = first.find(|(_, record)| has_id(record))?;
+            Some(((header.line, !header.cells.len()), (delimiter, place)))
+        });
+    found.min_by_key(|(rank, _)| *rank).map(|(_, found)| found)
+}
+
+pub fn has_header(text: &str) -> bool {
+    find_header(text).is_some()
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Type {
+    Text,
+    Number,
+    Boolean,
+    List,
+    Json,
+}
+
+#[derive(PartialEq)]
+enum Column {
+    Unnamed,
+    Field(&'static str),
+    /// With its type, if the header gives one.
+    Attribute(String, Option<Type>),
+}
+
+impl Column {
+    fn new(cell: &str) -> Result<Self, String> {
+        let cell = cell.to_lowercase();
+        let (name, kind) = match cell.rsplit_once(':') {
+            Some((name, kind)) => (name.trim(), Some(kind.trim())),
+            None => (cell.as_str(), None),
+        };
+        let name = name.split_whitespace().collect::<Vec<_>>().join("_");
+        let field = FIELDS
+            .into_iter()
+            .find(|field| **field == name || field.strip_suffix('s') == Some(&name));
+        let near = FIELDS
+            .into_iter()
+            .find(|field| field.len() > 4 && strsim::osa_distance(field, &name) == 1);
+        let kind = match (kind, field, near) {
+            _ if name.is_empty() => return Ok(Self::Unnamed),
+            (None, Some(field), _) => return Ok(Self::Field(field)),
+            (None, _, Some(field)) => {
+                return Err(format!(
+                    "expected the column `{field}`, but found `{name}`; for an attribute of that name, write `attributes.{name}`"
+                ));
+            }
+            (Some(_), Some(field), _) => {
+                return Err(format!(
+                    "expected no type on the column `{field}`; only attributes have one"
+                ));
+            }
+            (None, ..) => None,
+            (Some("text"), ..) => Some(Type::Text),
+            (Some("number"), ..) => Some(Type::Number),
+            (Some("boolean"), ..) => Some(Type::Boolean),
+            (Some("list"), ..) => Some(Type::List),
+            (Some("json"), ..) => Some(Type::Json),
+            (Some(other), ..) => {
+                return Err(format!(
+                    "expected text, number, boolean, list or json after `{}:`, but found `{}`",
+                    excerpt(&name),
+                    excerpt(other)
+                ));
+            }
+        };
+        Ok(Self::Attribute(
+            name.strip_prefix("attributes.").unwrap_or(&name).to_owned(),
+            kind,
+        ))
+    }
+
+    fn name(&self) -> Option<(bool, &str)> {
+        match self {
+            Self::Unnamed => None,
+            Self::Field(name) => Some((true, name)),
+            Self::Attribute(name, _) => Some((false, name)),
+        }
+    }
+}
+
+fn list(cell: &str) -> Vec<String> {
+    let parts = cell.split([',', ';', '|', '\n']).map(str::trim);
+    parts
+        .filter(|part| !part.is_empty())
+        .map(str::to_owned)
+        .collect()
+}
+
+/// Takes a point or a comma before the decimals, unless it could as well part thousands.
+fn number(cell: &str) -> Result<Value, &'static str> {
+    let plain = cell.replace(',', ".").replace('−', "-");
+    if let Some((whole, decimals)) = plain.trim_start_matches(['-', '+']).split_once('.')
+        && decimals.len() == 3
+        && (1..=3).contains(&whole.len())
+        && !whole.starts_with('0')
+    {
+        return Err(
+            "a number that reads only one way (leave out a thousands mark, or add a 0 to the decimals)",
+        );
+    }
+    let float = || Number::from_f64(plain.parse().ok()?);
+    let number = plain.parse::<i64>().ok().map(Number::from).or_else(float);
+    number
+        .map(Value::Number)
+        .ok_or("a number with no thousands mark or unit")
+}
+
+fn attribute(cell: &str, kind: Type) -> Result<Value, &'static str> {
+    match kind {
+        Type::Text => Ok(cell.into()),
+        Type::Number => number(cell),
+        Type::List => Ok(list(cell).into()),
+        Type::Json => serde_json::from_str(cell).map_err(|_| "JSON"),
+        Type::Boolean => match cell.to_lowercase().as_str() {
+            "true" | "yes" | "1" => Ok(true.into()),
+            "false" | "no" | "0" => Ok(false.into()),
+            _ => Err("true or false"),
+        },
+    }
+}
+
+struct Header(Vec<Column>);
+
+impl Header {
+    fn new(cells: &[String]) -> Result<Self, String> {
+        let columns: Vec<_> = cells
+            .iter()
+            .map(|cell| Column::new(cell))
+            .collect::<Result<_, _>>()?;
+        let mut seen = std::collections::HashSet::new();
+        match columns
+            .iter()
+            .filter_map(Column::name)
+            .find(|name| !seen.insert(*name))
+        {
+            Some((_, name)) => Err(format!(
+                "expected each column once, but `{}` comes again",
+                excerpt(name)
+            )),
+            None => Ok(Self(columns)),
+        }
+    }
+
+    fn has(&self, field: &'static str) -> bool {
+        self.0.contains(&Column::Field(field))
+    }
+
+    fn entry(&self, Record { cells, is_open, .. }: &Record) -> Result<Entry, String> {
+        let width = self.0.iter().filter_map(Column::name).count();
+        if *is_open {
+            return Err(
+                "expected a closing quote, but the cell goes on to the end of the file".to_owned(),
+            );
+        }
+        // A footer, or a row with another delimiter, would pass for an id.
+        if cells.len() == 1 && width > 1 {
+            return Err(format!(
+                "expected {width} cells, but found only `{}`",
+                excerpt(&cells[0])
+            ));
+        }
+        let (mut fields, mut attributes, mut faults) = (Vec::new(), Values::new(), Vec::new());
+        for (index, cell) in cells
+            .iter()
+            .enumerate()
+            .filter(|(_, cell)| !cell.is_empty())
+        {
+            match self.0.get(index).unwrap_or(&Column::Unnamed) {
+                Column::Field(name) => fields.push((*name, cell.clone())),
+                Column::Attribute(name, kind) => match attribute(cell, kind.unwrap_or(Type::Text)) {
+                    Ok(value) => drop(attributes.insert(name.clone(), value)),
+                    Err(expected) => faults.push(format!("at `{name}`: expected {expected}, but found `{}`", excerpt(cell))),
+                },
+                Column::Unnamed => faults.push(format!(
+                    "expected nothing in column {}, which has no name, but found `{}`; put quotes around a cell that has the delimiter",
+                    index + 1,
+                    excerpt(cell)
+                )),
+            }
+        }
+        let mut take = |name| {
+            fields
+                .extract_if(.., |(own, _)| *own == name)
+                .next()
+                .map(|(_, cell)| cell)
+        };
+        let (id, name) = (take("id"), take("name"));
+        faults.extend(
+            id.is_none()
+                .then(|| "expected an id, but the cell is empty".to_owned()),
+        );
+        if !faults.is_empty() {
+            return Err(faults.join("; "));
+        }
+        let id = id.unwrap_or_default();
+        let only_units = self.has("parent")
+            && !["roles", "units", "manager"]
+                .iter()
+                .any(|field| self.has(field));
+        let usual = if only_units { "unit" } else { "agent" };
+        let kind = take("kind").map_or(usual.to_owned(), |kind| kind.to_lowercase());
+        let agent_id =
+            |field: &str, id: String| id.parse().map_err(|why| format!("at `{field}`: {why}"));
+        let entry = match kind.as_str() {
+            "unit" => Entry::Unit(Unit {
+                id,
+                name,
+                parent: take("parent"),
+            }),
+            "agent" => Entry::Agent(Agent {
+                id: agent_id("id", id)?,
+                name,
+                roles: list(&take("roles").unwrap_or_default()),
+                units: list(&take("units").unwrap_or_default()),
+                manager: take("manager")
+                    .map(|id| agent_id("manager", id))
+                    .transpose()?,
+                attributes: std::mem::take(&mut attributes),
+            }),
+            other => {
+                return Err(format!(
+                    "at `kind`: expected agent or unit, but found `{}`",
+                    excerpt(other)
+                ));
+            }
+        };
+        let mut left = fields
+            .iter()
+            .map(|(name, _)| *name)
+            .chain(attributes.keys().map(String::as_str));
+        match left.next() {
+            Some(name) => Err(format!(
+                "expected no `{name}` for this {kind}; a column `kind` says which rows are agents and which are units"
+            )),
+            None => Ok(entry),
+        }
+    }
+
+    /// A filter would compare such a column with a number in vain.
+    fn note_numbers_as_text(&self, records: &[Record]) {
+        for (index, column) in self.0.iter().enumerate() {
+            let cells = records.iter().filter_map(|record| record.cells.get(index));
+            let mut cells = cells.filter(|cell| !cell.is_empty()).peekable();
+            if let Column::Attribute(name, None) = column
+                && cells.peek().is_some()
+                && cells.all(|cell| number(cell).is_ok())
+            {
+                output::note(format!(
+                    "note: the column `{name}` was read as text; name it `{name}:number` to compare it as a number"
+                ));
+            }
+        }
+    }
+}
+
+pub fn read(text: &str) -> Vec<Row> {
+    let Some((delimiter, place)) = find_header(text) else {
+        let message = "expected a header with the column `id`, such as `id,name,roles,units,manager`, but found none";
+        return vec![(1, Err(message.to_owned()))];
+    };
+    let mut records: Vec<_> = records(text, delimiter).skip(place).collect();
+    let first = records.remove(0);
+    let header = match Header::new(&first.cells) {
+        Ok(header) => header,
+        Err(message) => return vec![(first.line, Err(message))],
+    };
+    // Files that were joined, and printed reports, repeat the header.
+    records.retain(|record| record.cells != first.cells);
+    header.note_numbers_as_text(&records);
+    records
+        .iter()
+        .map(|record| (record.line, header.entry(record)))
+        .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn rows(text: &str) -> Vec<(usize, Value)> {
+        let shown = |(line, entry)| match entry {
+            Ok(Entry::Agent(agent)) => (line, json!(agent)),
+            Ok(Entry::Unit(unit)) => (line, json!({ "unit": unit })),
+            Err(message) => (line, Value::String(message)),
+        };
+        read(text).into_iter().map(shown).collect()
+    }
+
+    #[test]
+    fn every_usual_layout_gives_the_same_agent() {
+        let ann = json!({ "id": "007", "name": "A, B", "roles": ["x", "y"], "units": [], "attributes": { "cost_centre": "010", "limit": 12.5 } });
+        for (text, line) in [
+            (
+                "id,name,roles,cost centre,limit:number\n007,\"A, B\",x;y,010,12.5\n",
+                2,
+            ),
+            (
+                "sep=;\nStaff, as of May;;;;\n\n;;;;\nID;Name;Role;Cost Centre;Limit:Number;\n\n007;A, B;x, y;010;12,5;\n;;;;;",
+                7,
+            ),
+            (
+                "\t id \tNAME\troles\tattributes.cost_centre\tlimit: number\n\t007\u{a0}\tA, B\t\"x\ny\"\t010\t12.50",
+                2,
+            ),
+        ] {
+            assert_eq!(rows(text), [(line, ann.clone())], "{text}");
+        }
+    }
+
+    #[test]
+    fn units_have_a_file_of_their_own_or_a_kind() {
+        let unit = json!({ "unit": { "id": "a", "parent": "b" } });
+        assert_eq!(rows("id,parent\na,b\nid,parent"), [(2, unit.clone())]);
+        assert_eq!(rows("kind,id,roles,parent\nUnit,a,,b"), [(2, unit)]);
+    }
+
+    #[test]
+    fn what_cannot_be_read_one_way_is_refused_with_its_line() {
+        for (text, line, part) in [
+            ("name,roles\na,b", 1, "header"),
+            ("id,manger\na,b", 1, "the column `manager`"),
+            ("id,role,roles\na,b,c", 1, "`roles` comes again"),
+            ("id,n:date\na,b", 1, "but found `date`"),
+            ("id,n:number\n\na,1.250", 3, "only one way"),
+            ("id,n:number\na,NaN", 2, "a number"),
+            ("id,n:boolean\na,maybe", 2, "true or false"),
+            ("id,roles\na,x,y", 2, "column 3"),
+            ("id,roles\n,x", 2, "an id"),
+            ("id,roles\nTotal: 1", 2, "2 cells"),
+            ("id,roles\na,\"x\nb,y\n", 2, "closing quote"),
+            ("id,roles,parent\na,x,b", 2, "no `parent`"),
+        ] {
+            let found = rows(text);
+            let message = found[0].1.as_str().unwrap_or_default();
+            assert!(
+                found[0].0 == line && message.contains(part),
+                "{text}: {found:?}"
+            );
+        }
+    }
+}

@@ -1,0 +1,371 @@
+//! The way to the servers: NATS permissions, TLS, credentials, and what the log may show of them.
+
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
+use std::process::Command;
+
+use anabranch::cli::servers::{Nats, Postgres};
+use anabranch::client::{Client, Job, JobError};
+use async_nats::{ConnectOptions, Event};
+use futures_util::{FutureExt, StreamExt, TryStreamExt};
+use jsonwebtoken::Header;
+use sqlx::{Connection, PgConnection};
+use tokio::sync::mpsc;
+
+use crate::support::*;
+
+/// With characters that a URL has to escape.
+const PASSWORD: &str = "open/sesame,1";
+const IN_URL: &str = "open%2Fsesame%2C1";
+
+fn nats(folder: &Folder, config: &str) -> Nats {
+    let file = folder.file("nats.conf", config);
+    Nats::start_with(folder.path(), 0, Some(file.as_ref())).unwrap()
+}
+
+fn as_user(nats: &Nats, user: &str) -> String {
+    nats.url.replace("://", &format!("://{user}:{IN_URL}@"))
+}
+
+fn worker(engine: &Engine, nats_url: &str) -> Command {
+    let mut command = engine.command(PROGRAM);
+    command.env("ANABRANCH_NATS_URL", nats_url).arg("worker");
+    command
+}
+
+#[tokio::test]
+async fn with_the_sample_permissions_all_can_work_and_none_can_listen_in() {
+    let (mut engine, folder) = (Engine::without_workers().await, Folder::default());
+    let users = ["WORKER", "SHIPPING", "BILLING", "ANN", "BOB"];
+    let passwords = users
+        .map(|user| format!("{user}_PASSWORD: \"{PASSWORD}\"\n"))
+        .concat();
+    let sample = include_str!("../../config/nats.conf").replace("anabranch", &engine.namespace);
+    let server = nats(&folder, &(passwords + &sample));
+    engine.settings = vec![
+        ("ANABRANCH_AUTH", "jwt".to_owned()),
+        ("ANABRANCH_JWT_SECRET", SECRET.to_owned()),
+        ("ANABRANCH_ADMINS", "ann".to_owned()),
+    ];
+    let mut worker = Running::start(&mut worker(&engine, &as_user(&server, "worker")));
+    let client = async |user: &str| {
+        let client = Client::connect(&as_user(&server, user)).await.unwrap();
+        client
+            .with_namespace(&engine.namespace)
+            .unwrap()
+            .with_token(&token(user))
+            .unwrap()
+    };
+
+    // Bob asks for all that is not his, and for his own inbox.
+    let (report, mut reports) = mpsc::unbounded_channel();
+    let options = ConnectOptions::with_user_and_password("bob".to_owned(), PASSWORD.to_owned());
+    let options = options
+        .custom_inbox_prefix("_INBOX.bob")
+        .event_callback(move |event| {
+            if let Event::ServerError(error) = event {
+                report.send(error.to_string().to_lowercase()).unwrap();
+            }
+            std::future::ready(())
+        });
+    let bob = options.connect(&server.url).await.unwrap();
+    let own = [
+        "worklist.ann.*",
+        "worklist.*.*",
+        "rpc.>",
+        "cmd.>",
+        "job.>",
+        "status.>",
+    ]
+    .map(|rest| engine.subject(rest));
+    let mut overheard = Vec::new();
+    for subject in own
+        .into_iter()
+        .chain([">", "_INBOX.>", "_INBOX.ann.>", "_INBOX.*.*.*"].map(String::from))
+    {
+        overheard.push(bob.subscribe(subject.clone()).await.unwrap());
+        let refusal = within(&subject, reports.recv()).await.unwrap();
+        assert_says(&refusal, "permissions violation for subscription");
+    }
+    let pull = format!(
+        "$JS.API.CONSUMER.MSG.NEXT.{}-jobs.shipping",
+        engine.namespace
+    );
+    for subject in [
+        engine.subject("worklist.ann.x"),
+        engine.subject("event.payment.received"),
+        "_INBOX.ann.x".to_owned(),
+        pull,
+    ] {
+        bob.publish(subject.clone(), "{}".into()).await.unwrap();
+        assert_says(
+            &within(&subject, reports.recv()).await.unwrap(),
+            "permissions violation for publish",
+        );
+    }
+
+    let (ann, shipping) = (client("ann").await, client("shipping").await);
+    let agents = json!([{ "id": "ann", "roles": ["clerk"] }, { "id": "shipping", "roles": ["service:shipping"] }]);
+    ann.call("org.put", &json!({ "agents": agents }))
+        .await
+        .unwrap();
+    let flow = [
+        task("a"),
+        wait("paid", "payment.received", "'k'", json!({})),
+        job("ship").with(json!({ "kind": "shipping" })),
+    ];
+    ann.deploy(&[template(&[], flow)]).await.unwrap();
+    let list = ann
+        .worklist_with()
+        .check_every(10 * PATIENCE)
+        .live()
+        .await
+        .unwrap();
+    let mut pushes = list.changes();
+    ann.queue("instance.start", &json!({ "template": "p" }))
+        .await
+        .unwrap();
+    within("a push", pushes.try_next()).await.unwrap();
+    let id = list.items().unwrap()[0].instance;
+    ann.complete(&ann.start_task(id, "a").await.unwrap(), ())
+        .await
+        .unwrap();
+    client("billing")
+        .await
+        .emit("payment.received", Some("k"), &json!({}))
+        .await
+        .unwrap();
+    let finished = until("finished".to_owned(), async || {
+        ann.instance(id).await.unwrap().summary.status.to_string()
+    });
+    shipping
+        .jobs("shipping")
+        .run(finished, async |_: Job| Ok::<_, JobError>(()))
+        .await
+        .unwrap();
+
+    // His own reply comes after anything else that the server would have sent him.
+    bob.request(engine.subject("rpc.ping"), "".into())
+        .await
+        .unwrap();
+    assert!(
+        overheard
+            .iter_mut()
+            .all(|subscriber| subscriber.next().now_or_never().flatten().is_none())
+    );
+    let log = worker.stop(Signal::SIGTERM).await.exits(0).stderr;
+    assert!(!log.to_lowercase().contains("violation"), "{log}");
+}
+
+/// Has a running server take only TLS connections.
+async fn require_tls(postgres: &Postgres, folder: &Folder) {
+    let data = folder.path().join("postgres/data");
+    let owner = std::fs::metadata(&data).unwrap();
+    for (from, to) in [("server.pem", "server.crt"), ("server.key", "server.key")] {
+        std::fs::copy(folder.at(from), data.join(to)).unwrap();
+        chown(data.join(to), Some(owner.uid()), Some(owner.gid())).unwrap();
+        std::fs::set_permissions(data.join(to), PermissionsExt::from_mode(0o600)).unwrap();
+    }
+    std::fs::write(
+        data.join("pg_hba.conf"),
+        "hostssl all all 127.0.0.1/32 password\n",
+    )
+    .unwrap();
+    let mut connection = PgConnection::connect(&postgres.url).await.unwrap();
+    for statement in ["ALTER SYSTEM SET ssl = on", "SELECT pg_reload_conf()"] {
+        sqlx::raw_sql(statement)
+            .execute(&mut connection)
+            .await
+            .unwrap();
+    }
+    let plain = format!("{}?sslmode=disable", postgres.url);
+    until(true, async || PgConnection::connect(&plain).await.is_err()).await;
+}
+
+#[tokio::test]
+async fn both_servers_are_reached_by_tls_and_checked() {
+    let (engine, folder, other) = (
+        Engine::without_workers().await,
+        Folder::default(),
+        Folder::default(),
+    );
+    folder.certificates(&["server", "client"]).await;
+    other.certificates(&[]).await;
+    let [ca, server, server_key, cert, key] = [
+        "ca.pem",
+        "server.pem",
+        "server.key",
+        "client.pem",
+        "client.key",
+    ]
+    .map(|name| folder.at(name));
+    let tls = format!(
+        "tls {{ cert_file: {server:?}, key_file: {server_key:?}, ca_file: {ca:?}, verify: true }}"
+    );
+    let server = nats(
+        &folder,
+        &format!("{tls}\nauthorization {{ user: u, password: {PASSWORD:?} }}"),
+    );
+    let postgres = Postgres::start(folder.path(), 0).unwrap();
+    require_tls(&postgres, &folder).await;
+
+    let database = |ca: &str| format!("{}?sslmode=verify-full&sslrootcert={ca}", postgres.url);
+    let command = |arguments: &[&str]| {
+        let mut command = engine.command(PROGRAM);
+        command
+            .env("ANABRANCH_NATS_URL", as_user(&server, "u"))
+            .env("ANABRANCH_DATABASE_URL", database(&ca));
+        command.envs([
+            ("ANABRANCH_NATS_CA", &ca),
+            ("ANABRANCH_NATS_CERT", &cert),
+            ("ANABRANCH_NATS_KEY", &key),
+        ]);
+        command.args(arguments);
+        command
+    };
+    let mut worker = Running::start(&mut command(&["worker"]));
+    worker.says("ready").await;
+    run(&mut command(&["call", "org.list"])).await.exits(0);
+
+    let foreign = other.at("ca.pem");
+    let wrong_password = as_user(&server, "u").replace("sesame", "barley");
+    for (arguments, said) in [
+        (["org", "list", "--nats-ca", &foreign], "certificate"),
+        (["org", "list", "--nats-key", &foreign], "private key"),
+        (["org", "list", "--nats-creds", &key], "is neither"),
+        (["org", "list", "--nats-url", &wrong_password], "let us in"),
+        (
+            ["worker", "--json", "--nats-url", &wrong_password],
+            "let us in",
+        ),
+    ] {
+        let output = run(&mut command(&arguments)).await;
+        assert_ne!(output.code, Some(0));
+        assert_says(&output.stderr, said);
+        assert!(!output.stderr.contains("barley"), "{output:?}");
+    }
+    let mut misled = Running::start(&mut command(&[
+        "worker",
+        "--database-url",
+        &database(&foreign),
+    ]));
+    assert!(!misled.says("certificate").await.stderr.contains("ready"));
+}
+
+#[tokio::test]
+async fn a_token_or_a_seed_opens_nats() {
+    // Made for this test, and good for nothing else.
+    const SEED: &str = "SUAEO6C6GCBKXMBSBDY2PIOWIRJZ5BJWDHIGKBCL5JVE4QXLYDFBU6UTXQ";
+    const PUBLIC: &str = "UB4H24JNCEU6FWBKEEUZZ5ZRGKYTW6CKJ66654AOOLB3Q3QTSLJ572ID";
+    let engine = Engine::without_workers().await;
+    for rule in [
+        format!("token: {PASSWORD:?}"),
+        format!("users: [{{ nkey: {PUBLIC} }}]"),
+    ] {
+        let folder = Folder::default();
+        let server = nats(&folder, &format!("authorization {{ {rule} }}"));
+        let mut command = worker(&engine, &server.url);
+        assert_says(&run(&mut command).await.exits(1).stderr, "let us in");
+        if rule.starts_with("token") {
+            command.env(
+                "ANABRANCH_NATS_URL",
+                server.url.replace("://", &format!("://{IN_URL}@")),
+            );
+        } else {
+            command.env(
+                "ANABRANCH_NATS_CREDS",
+                folder.file("user.nk", format!("{SEED}\n")),
+            );
+        }
+        Running::start(&mut command).says("ready").await;
+    }
+}
+
+#[tokio::test]
+async fn no_secret_reaches_the_log_at_any_level() {
+    let (mut engine, folder) = (Engine::without_workers().await, Folder::default());
+    let server = nats(
+        &folder,
+        &format!("authorization {{ user: u, password: {PASSWORD:?} }}"),
+    );
+    let mut database: url::Url = engine.database_url.parse().unwrap();
+    database
+        .query_pairs_mut()
+        .append_pair("sslpassword", "abracadabra");
+    engine.settings = vec![
+        ("ANABRANCH_AUTH", "jwt".to_owned()),
+        ("ANABRANCH_JWT_SECRET", SECRET.to_owned()),
+        ("ANABRANCH_ADMINS", "root".to_owned()),
+        ("ANABRANCH_DATABASE_URL", database.to_string()),
+        (
+            "ANABRANCH_LOG",
+            "trace,async_nats=trace,sqlx=trace".to_owned(),
+        ),
+    ];
+    let mut command = worker(&engine, &as_user(&server, "u"));
+    // With a last argument of its own, WORKER_LOGS leaves this log to the test.
+    let mut worker = Running::start(command.arg("--json"));
+    worker.says("ready").await;
+    let (good, forged) = (
+        token("root"),
+        signed(&Header::default(), &claims("root", 60.0), "a guess"),
+    );
+    let mut anonymous = Caller::clone(&engine);
+    let options = ConnectOptions::with_user_and_password("u".to_owned(), PASSWORD.to_owned());
+    anonymous.nats = options.connect(&server.url).await.unwrap();
+    let root = anonymous.bearer(&good);
+    until(true, async || {
+        root.nats
+            .request(root.subject("rpc.ping"), "".into())
+            .await
+            .is_ok()
+    })
+    .await;
+
+    let mut jobs = root.nats.subscribe(root.subject("job.>")).await.unwrap();
+    root.deploy(template(
+        &[],
+        [
+            task("a").with(json!({ "assign": { "agent": "root" } })),
+            job("j"),
+        ],
+    ))
+    .await;
+    let id = root.launch(json!({})).await;
+    let context = root.begin(&id, "a").await;
+    assert_eq!(
+        root.queue("activity.complete", session(&context))
+            .await
+            .await["ok"],
+        true
+    );
+    let job: Value =
+        serde_json::from_slice(&within("the job", jobs.next()).await.unwrap().payload).unwrap();
+    let accepted = root.accept(&job).await;
+    let wrong = session(&accepted).with(json!({ "outputs": 1 }));
+    assert_eq!(
+        root.queue("activity.complete", wrong).await.await["ok"],
+        false
+    );
+    let forger = anonymous.bearer(&forged);
+    let refused = forger.queue("activity.complete", session(&accepted)).await;
+    assert_eq!(refused.await["ok"], false);
+
+    let output = worker.stop(Signal::SIGTERM).await.exits(0);
+    let log = output.stdout + &output.stderr;
+    assert_says(&log, "DEBUG");
+    assert_says(&log, "\"sslpassword\" of `database_url` is unknown");
+    let sessions = [&context, &job, &accepted].map(|context| &text(&context["session"])[32..]);
+    let own = database.password().filter(|password| password.len() > 16);
+    for secret in [SECRET, "sesame", "abracadabra", &good, &forged]
+        .into_iter()
+        .chain(sessions)
+        .chain(own)
+    {
+        // Libraries also print bytes as lists of numbers.
+        let as_bytes = format!("{:?}", secret.as_bytes());
+        assert!(
+            !log.contains(secret) && !log.contains(as_bytes.trim_matches(['[', ']'])),
+            "{secret} is in:\n{log:.5000}"
+        );
+    }
+}
