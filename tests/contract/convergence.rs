@@ -95,7 +95,7 @@ async fn act(engine: &Engine, mut rng: Rng) -> bool {
     let agent = engine.by(name);
     let mut items = agent.items(json!({})).await;
     items.retain(|item| item["node"] != "beacon");
-    let Some(item) = rng.choice(items).filter(|_| rng.u8(..6) > 0) else {
+    let Some(item) = rng.choice(items).filter(|_| rng.u8(..12) > 0) else {
         return agent
             .attempt("instance.start", json!({ "template": "p" }))
             .await
@@ -164,13 +164,13 @@ async fn assert_equal(engine: &Engine, lists: &[(&str, Value, LiveWorklist)], wh
             let fresh = json!(
                 engine
                     .by(agent)
-                    .items(json!({ "filter": filter, "limit": 7 }))
+                    .items(json!({ "filter": filter, "limit": 40 }))
                     .await
             );
             let held = json!(list.items().unwrap());
-            (held == fresh).then_some(()).ok_or_else(|| {
-                format!("{when}: {agent} with {filter} holds {held:#}, not {fresh:#}")
-            })
+            (held == fresh)
+                .then_some(())
+                .ok_or_else(|| format!("{when}: {agent} with {filter} holds {held}, not {fresh}"))
         })
         .await;
     }

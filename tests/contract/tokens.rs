@@ -7,6 +7,10 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jsonwebtoken::jwk::Jwk;
 use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::ServerConfig;
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use crate::support::*;
 
@@ -191,11 +195,22 @@ async fn a_key_withdrawn_from_a_file_stops_working() {
 /// What a key server on loopback answers, and how often it was asked.
 type Published = Arc<Mutex<(Option<Value>, usize)>>;
 
-async fn serve_keys(published: Published) -> String {
+async fn serve_keys(published: Published, folder: &Folder) -> String {
+    folder.certificates(&["server"]).await;
+    let certificate = CertificateDer::from_pem_file(folder.at("server.pem")).unwrap();
+    let key = PrivateKeyDer::from_pem_file(folder.at("server.key")).unwrap();
+    #[expect(deprecated, reason = "it takes ring, as the worker does")]
+    let tls = ServerConfig::builder().with_no_client_auth();
+    let tls = TlsAcceptor::from(Arc::new(
+        tls.with_single_cert(vec![certificate], key).unwrap(),
+    ));
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let url = format!("http://{}/keys", listener.local_addr().unwrap());
+    let url = format!("https://{}/keys", listener.local_addr().unwrap());
     tokio::spawn(async move {
         while let Ok((socket, _)) = listener.accept().await {
+            let Ok(socket) = tls.accept(socket).await else {
+                continue;
+            };
             let mut lines = BufReader::new(socket).lines();
             while lines
                 .next_line()
@@ -214,6 +229,7 @@ async fn serve_keys(published: Published) -> String {
                 body.len()
             );
             let _ = lines.get_mut().write_all(response.as_bytes()).await;
+            let _ = lines.get_mut().shutdown().await;
         }
     });
     url
@@ -226,12 +242,24 @@ async fn keys_at_a_url_rotate_and_outlast_its_outage() {
         Signer::new(Algorithm::ES256, "new").await,
     );
     let published = Arc::new(Mutex::new((Some(json!([old.jwk()])), 0)));
-    let url = serve_keys(published.clone()).await;
-    let engine = Engine::guarded(&[
-        ("ANABRANCH_JWT_KEYS", &url),
+    let folder = Folder::default();
+    let (url, authority) = (
+        serve_keys(published.clone(), &folder).await,
+        folder.at("ca.pem"),
+    );
+    let settings = [
+        ("ANABRANCH_JWT_KEYS", &*url),
         ("ANABRANCH_JWT_ALGORITHM", "ES256"),
-    ])
-    .await;
+        ("SSL_CERT_FILE", &*authority),
+    ];
+    let distrustful = Engine::guarded(&settings[..2]).await;
+    assert_eq!(
+        outcome(distrustful.bearer(&old.token())).await,
+        "unavailable"
+    );
+    drop(distrustful);
+
+    let engine = Engine::guarded(&settings).await;
     let (by_old, by_new) = (engine.bearer(&old.token()), engine.bearer(&new.token()));
     assert_eq!(outcome(by_old.clone()).await, "ok");
 

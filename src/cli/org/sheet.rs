@@ -162,7 +162,11 @@ fn number(cell: &str) -> Result<Value, &'static str> {
             "a number that reads only one way (leave out a thousands mark, or add a 0 to the decimals)",
         );
     }
-    let float = || Number::from_f64(plain.parse().ok()?);
+    // A spreadsheet shows a whole number in many ways, such as 12.00 or 1.2E+01.
+    let float = || match plain.parse::<f64>().ok()? {
+        whole if whole.fract() == 0.0 && whole.abs() < 1e15 => Some((whole as i64).into()),
+        other => Number::from_f64(other),
+    };
     let number = plain.parse::<i64>().ok().map(Number::from).or_else(float);
     number
         .map(Value::Number)
@@ -279,7 +283,7 @@ impl Header {
                 manager: take("manager")
                     .map(|id| agent_id("manager", id))
                     .transpose()?,
-                attributes: std::mem::take(&mut attributes),
+                attributes,
             }),
             other => {
                 return Err(format!(
@@ -288,12 +292,8 @@ impl Header {
                 ));
             }
         };
-        let mut left = fields
-            .iter()
-            .map(|(name, _)| *name)
-            .chain(attributes.keys().map(String::as_str));
-        match left.next() {
-            Some(name) => Err(format!(
+        match fields.first() {
+            Some((name, _)) => Err(format!(
                 "expected no `{name}` for this {kind}; a column `kind` says which rows are agents and which are units"
             )),
             None => Ok(entry),
@@ -377,7 +377,14 @@ mod tests {
     fn units_have_a_file_of_their_own_or_a_kind() {
         let unit = json!({ "unit": { "id": "a", "parent": "b" } });
         assert_eq!(rows("id,parent\na,b\nid,parent"), [(2, unit.clone())]);
-        assert_eq!(rows("kind,id,roles,parent\nUnit,a,,b"), [(2, unit)]);
+        assert_eq!(rows("kind,id,roles,parent,x\nUnit,a,,b,y"), [(2, unit)]);
+    }
+
+    #[test]
+    fn a_whole_number_is_one_however_it_is_shown() {
+        for cell in ["12", "12.00", "12,0", "1.2E+01"] {
+            assert_eq!(number(cell), Ok(json!(12)), "{cell}");
+        }
     }
 
     #[test]

@@ -19,7 +19,7 @@ fn subject<'a>(
     }
     if !org.agents.contains_key(agent) {
         return Err(Code::NotFound.because(format!(
-            "expected an agent of the organisation, but `{agent}` is none; an admin can add them with `org.put`"
+            "expected an agent of the organisation, but `{agent}` is none; call as one, or as an admin name one"
         )));
     }
     Ok(agent)
