@@ -242,9 +242,11 @@ pub async fn answer(worker: &Arc<Worker>, message: &Incoming) -> Answer {
     if refusal.code == Code::Unavailable || (call.key.is_none() && call.queued.is_none()) {
         return refusal.into();
     }
-    let recorded = worker
-        .queue
-        .submit_for(Refuse(refusal), call, Access::Anyone)
-        .await;
+    let recorded = Box::pin(
+        worker
+            .queue
+            .submit_for(Refuse(refusal), call, Access::Anyone),
+    )
+    .await;
     recorded.unwrap_or_else(|trouble: Trouble| trouble.into_refusal().into())
 }

@@ -169,7 +169,7 @@ pub async fn answer(worker: &Worker, answer: Answer) -> Answer {
                 .because(message + " (the details do not fit a message)")
                 .into()
         }
-        None => match worker.store.guard(body(worker, &answer.body)).await {
+        None => match Box::pin(worker.store.guard(body(worker, &answer.body))).await {
             Ok(body) => Answer {
                 body,
                 refusal: None,

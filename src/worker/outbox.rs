@@ -81,7 +81,7 @@ pub fn history(
 async fn publish(worker: &Worker, message: &Outgoing) -> Done<Option<Sent>> {
     let body = match message.body.get() {
         body if body.len() <= worker.bus.room() => Bytes::copy_from_slice(body.as_bytes()),
-        body => fit::body(worker, body).await?.into(),
+        body => Box::pin(fit::body(worker, body)).await?.into(),
     };
     let subject = message.subject.clone();
     if !message.durable {

@@ -72,9 +72,13 @@ impl Txn {
 
     /// The source's version and changes must have been stored.
     pub async fn plan(&mut self, source: &Source) -> Done<Arc<Plan>> {
-        if let Some(plan) = self.worker.plans.get(source) {
-            return Ok(plan);
+        match self.worker.plans.get(source) {
+            Some(plan) => Ok(plan),
+            None => Box::pin(self.load_plan(source)).await,
         }
+    }
+
+    async fn load_plan(&mut self, source: &Source) -> Done<Arc<Plan>> {
         let mut reached = Source::of(source.template.clone(), &[]);
         let mut plan = match self.worker.plans.get(&reached) {
             Some(plan) => plan,

@@ -177,7 +177,8 @@ impl Txn {
             if last.as_ref() == Some(&need) {
                 return Err(internal(format!("the database lacks {need:?}")).into());
             }
-            self.fetch(last.insert(need)).await?;
+            // Boxed like every rare path of a command, whose future is moved several times.
+            Box::pin(self.fetch(last.insert(need))).await?;
         }
     }
 

@@ -26,9 +26,9 @@ const TIME: Duration = Duration::from_millis(500);
 /// Runs until `drained`, and the queue is empty.
 pub async fn commit(worker: Arc<Worker>, drained: CancellationToken) {
     loop {
-        let jobs = tokio::select! {
+        let (jobs, _turn) = tokio::select! {
             biased;
-            jobs = worker.queue.take() => jobs,
+            taken = worker.queue.take() => taken,
             () = drained.cancelled() => return,
         };
         let (alone, together): (Vec<_>, Vec<_>) =

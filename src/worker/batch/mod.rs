@@ -421,7 +421,7 @@ impl<C: Command> Work for C {
         match (output.await?, self.missing()) {
             (Some(output), _) => Ok(output),
             (None, missing) if missing.code != Code::NotFound => Err(missing.into()),
-            (None, _) => Err(batch.txn.not_live(self.instance()?).await?.into()),
+            (None, _) => Err(Box::pin(batch.txn.not_live(self.instance()?)).await?.into()),
         }
     }
 }

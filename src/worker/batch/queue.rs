@@ -1,10 +1,11 @@
 //! The one bounded queue in front of the committers.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use tokio::sync::{Mutex, mpsc, oneshot};
+use tokio::sync::{Mutex, Semaphore, SemaphorePermit, mpsc, oneshot};
 
 use super::{Batch, Wants, Work};
 use crate::protocol::Access;
@@ -14,6 +15,7 @@ use crate::worker::{About, Done};
 const CAPACITY: usize = 4_096;
 /// The most jobs in one batch.
 const BATCH: usize = 256;
+const SLOW: Duration = Duration::from_millis(20);
 
 /// [`Work`] of any type.
 pub(super) trait AnyWork: Send + Sync {
@@ -49,6 +51,8 @@ pub(super) struct Job {
 pub struct Queue {
     sender: mpsc::Sender<Job>,
     receiver: Mutex<mpsc::Receiver<Job>>,
+    /// Held by the committer that the next one lets finish first.
+    turn: Semaphore,
 }
 
 impl Queue {
@@ -57,6 +61,7 @@ impl Queue {
         Self {
             sender,
             receiver: Mutex::new(receiver),
+            turn: Semaphore::new(1),
         }
     }
 
@@ -97,10 +102,20 @@ impl Queue {
         self.sender.max_capacity() - self.sender.capacity()
     }
 
-    /// Whatever is waiting, without lingering for more.
-    pub(super) async fn take(&self) -> Vec<Job> {
-        let mut jobs = Vec::new();
-        self.receiver.lock().await.recv_many(&mut jobs, BATCH).await;
-        jobs
+    /// Whatever is waiting. One large batch costs much less than two small ones, so a second begins
+    /// beside the first only if it is full, or the first is slow. Hold the permit until the commit.
+    pub(super) async fn take(&self) -> (Vec<Job>, Option<SemaphorePermit<'_>>) {
+        let (mut jobs, mut receiver) = (Vec::new(), self.receiver.lock().await);
+        receiver.recv_many(&mut jobs, BATCH).await;
+        let mut turn = self.turn.try_acquire().ok();
+        if turn.is_none() && jobs.len() < BATCH {
+            turn = tokio::time::timeout(SLOW, self.turn.acquire())
+                .await
+                .ok()
+                .and_then(Result::ok);
+        }
+        let room = BATCH - jobs.len();
+        jobs.extend(std::iter::from_fn(|| receiver.try_recv().ok()).take(room));
+        (jobs, turn)
     }
 }
