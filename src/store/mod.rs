@@ -187,6 +187,15 @@ impl Db {
         }
     }
 
+    /// Commits, and begins the next transaction in the same round trip.
+    pub async fn commit_and_begin(&mut self) -> Result {
+        self.write_news().await?;
+        let chained = sqlx::raw_sql("COMMIT AND CHAIN").execute(self.pg()).await;
+        chained
+            .map(drop)
+            .map_err(|error| Error::Unsure(error.to_string()))
+    }
+
     /// Takes an advisory lock until the transaction ends.
     async fn lock(&mut self, what: Uuid) -> Result {
         let number = self.salt ^ lock_number(what);

@@ -133,7 +133,9 @@ pub async fn run(settings: Settings, shutdown: CancellationToken) -> Done {
     let mut loops = loops::start(&worker, to_post);
     tracing::info!(worker = %worker.pong.worker, namespace = %worker.settings.namespace, "ready");
 
-    let served = intake::serve(&worker, &shutdown).await;
+    // On the runtime's own threads, it hands each request on without waking another.
+    let own = worker.clone();
+    let served = tokio::spawn(async move { intake::serve(&own, &shutdown).await }).await;
 
     tracing::info!("finishing what is in hand");
     loops.shutdown().await;
@@ -148,7 +150,7 @@ pub async fn run(settings: Settings, shutdown: CancellationToken) -> Done {
     worker.bus.flush().await;
     drop(watch);
     worker.store.close().await;
-    served
+    served.map_err(call::internal)?
 }
 
 /// Waits for both servers, and makes the tables and streams that are missing.

@@ -111,6 +111,14 @@ impl World for Facts {
     }
 }
 
+impl Worker {
+    async fn tell_pusher(&self, has_news: bool) {
+        if has_news {
+            self.bus.wake(loops::pusher::TOPIC).await;
+        }
+    }
+}
+
 impl Txn {
     pub async fn new(worker: &Arc<Worker>, mut db: Db, stamp: Stamp) -> Done<Self> {
         let facts = Facts {
@@ -147,10 +155,16 @@ impl Txn {
     pub async fn commit(self) -> Done {
         let has_news = self.db.has_news();
         self.db.commit().await?;
-        if has_news {
-            self.worker.bus.wake(loops::pusher::TOPIC).await;
-        }
+        self.worker.tell_pusher(has_news).await;
         Ok(())
+    }
+
+    /// Commits, and returns a new transaction on the same connection.
+    pub async fn commit_and_begin(mut self) -> Done<Db> {
+        let has_news = self.db.has_news();
+        self.db.commit_and_begin().await?;
+        self.worker.tell_pusher(has_news).await;
+        Ok(self.db)
     }
 
     pub fn now(&self) -> Time {

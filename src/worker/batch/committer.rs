@@ -11,13 +11,15 @@ use uuid::Uuid;
 
 use super::queue::Job;
 use super::{Batch, Hints, Wants};
-use crate::store::Error;
+use crate::store::{Db, Error};
 use crate::worker::call::{Answer, rejected};
 use crate::worker::retry::Tries;
 use crate::worker::{Done, Trouble, Worker, dispatch, loops, outbox, telemetry};
 
 /// After this long, the database counts as away.
 const PATIENCE: Duration = Duration::from_secs(60);
+/// How long a transaction that nothing has used stays open for the next batch.
+const SPARE: Duration = Duration::from_millis(50);
 /// A batch takes no further job once it has this many bytes of requests, replies and messages, or
 /// has spent this long on its rules.
 const BYTES: usize = 4 * 1024 * 1024;
@@ -25,18 +27,25 @@ const TIME: Duration = Duration::from_millis(500);
 
 /// Runs until `drained`, and the queue is empty.
 pub async fn commit(worker: Arc<Worker>, drained: CancellationToken) {
+    // The transaction that the last commit began.
+    let mut begun = None;
     loop {
+        let expire = async {
+            tokio::time::sleep(SPARE).await;
+            begun = None;
+            drained.cancelled().await;
+        };
         let (jobs, _turn) = tokio::select! {
             biased;
             taken = worker.queue.take() => taken,
-            () = drained.cancelled() => return,
+            () = expire => return,
         };
         let (alone, together): (Vec<_>, Vec<_>) =
             jobs.into_iter().partition(|job| job.work.is_alone());
         let mut batches: Vec<_> = alone.into_iter().rev().map(|job| vec![job]).collect();
         batches.extend((!together.is_empty()).then_some(together));
         while let Some(mut jobs) = batches.pop() {
-            match persist(&worker, &jobs).await {
+            match persist(&worker, &jobs, &mut begun).await {
                 Ok(answers) => {
                     let rest = jobs.split_off(answers.len());
                     batches.extend((!rest.is_empty()).then_some(rest));
@@ -62,10 +71,11 @@ pub async fn commit(worker: Arc<Worker>, drained: CancellationToken) {
     }
 }
 
-async fn persist(worker: &Arc<Worker>, jobs: &[Job]) -> Done<Vec<Answer>> {
+async fn persist(worker: &Arc<Worker>, jobs: &[Job], begun: &mut Option<Db>) -> Done<Vec<Answer>> {
     let (mut tries, mut hints) = (Tries::new(), Hints::default());
     loop {
-        let attempt = AssertUnwindSafe(attempt(worker, jobs, &mut hints)).catch_unwind();
+        let attempt =
+            AssertUnwindSafe(Box::pin(attempt(worker, jobs, &mut hints, begun))).catch_unwind();
         let attempt = attempt.map(|outcome| {
             outcome.unwrap_or_else(|_| Err(Error::Broken("a batch broke down".to_owned()).into()))
         });
@@ -78,14 +88,23 @@ async fn persist(worker: &Arc<Worker>, jobs: &[Job]) -> Done<Vec<Answer>> {
 }
 
 /// Answers the first job, and as many of the next as fit.
-async fn attempt(worker: &Arc<Worker>, jobs: &[Job], hints: &mut Hints) -> Done<Vec<Answer>> {
+async fn attempt(
+    worker: &Arc<Worker>,
+    jobs: &[Job],
+    hints: &mut Hints,
+    begun: &mut Option<Db>,
+) -> Done<Vec<Answer>> {
     let (mut wants, began) = (Wants::default(), Instant::now());
     wants.rows.instances.clone_from(&hints.instances);
     for job in jobs {
         job.work.add_wants(&mut wants);
         wants.rows.keys.extend(job.call.key.map(|key| key.id));
     }
-    let mut batch = Batch::open(worker, wants).await?;
+    let db = match begun.take() {
+        Some(db) => db,
+        None => worker.store.begin().await?,
+    };
+    let mut batch = Batch::open(worker, db, wants).await?;
     let mut answers = Vec::with_capacity(jobs.len());
     let (mut bytes, deadline) = (0, Instant::now() + TIME);
     for job in jobs {
@@ -113,7 +132,7 @@ async fn attempt(worker: &Arc<Worker>, jobs: &[Job], hints: &mut Hints) -> Done<
     } = batch;
     let (id, now) = (Uuid::now_v7(), txn.now());
     unread.extend(txn.db.write(&mut writes, id, now).await?);
-    txn.commit().await?;
+    *begun = Some(txn.commit_and_begin().await?);
     worker.metrics.batch(answers.len(), began.elapsed());
     for (instance, _, entries) in &writes.instances {
         telemetry::committed(worker, instance, entries);

@@ -30,7 +30,7 @@ use crate::engine::{
     WaitRow, World,
 };
 use crate::model::{AgentId, Code, InstanceId, Plan, Refusal};
-use crate::store::{Document, Listing, Position, Record, Slot, Wanted, Writes};
+use crate::store::{Db, Document, Listing, Position, Record, Slot, Wanted, Writes};
 
 /// The most letters that an instance reads in one batch.
 const LETTERS: usize = 200;
@@ -116,8 +116,7 @@ impl Changed {
 }
 
 impl Batch {
-    async fn open(worker: &Arc<Worker>, mut wants: Wants) -> Done<Self> {
-        let mut db = worker.store.begin().await?;
+    async fn open(worker: &Arc<Worker>, mut db: Db, mut wants: Wants) -> Done<Self> {
         let (mut feeds, mut letters) = (HashMap::new(), HashMap::<_, Vec<_>>::new());
         wants.feeds.sort_unstable();
         for name in wants.feeds {
