@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use clap::Args;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use indicatif::{ProgressBar, ProgressStyle};
+
 use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
@@ -263,10 +263,7 @@ async fn step<I, T>(
     items: impl ExactSizeIterator<Item = I>,
     work: impl AsyncFn(I) -> Outcome<T>,
 ) -> Outcome<Vec<T>> {
-    let style = ProgressStyle::with_template("{pos:>6} {msg:32} {bar:30}").map_err(Exit::failed)?;
-    let bar = ProgressBar::new(items.len() as u64)
-        .with_style(style)
-        .with_message(what);
+    let bar = super::output::bar(what, items.len());
     let results = stream::iter(items)
         .map(|item| work(item))
         .buffered(AT_ONCE)
@@ -278,7 +275,7 @@ async fn step<I, T>(
     Ok(results)
 }
 
-async fn until(what: &str, mut holds: impl AsyncFnMut() -> Outcome<bool>) -> Outcome {
+pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> Outcome<bool>) -> Outcome {
     let began = Instant::now();
     while !holds().await? {
         if began.elapsed() > PATIENCE {

@@ -1,6 +1,7 @@
 //! The `anabranch` program. Not part of the library's promise.
 
 mod absence;
+mod bench;
 mod call;
 mod changes;
 mod check;
@@ -22,6 +23,7 @@ mod named;
 mod org;
 mod output;
 mod publish;
+mod records;
 mod search;
 pub mod servers;
 mod settings;
@@ -117,6 +119,8 @@ enum Command {
     Export(export::Export),
     /// List or define the keys of `detect` filters
     FilterKeys(search::Keys),
+    /// Measure throughput and latency on this machine, or on your own servers
+    Bench(bench::Bench),
     /// Call any operation of the protocol
     Call(call::Call),
     /// Print a shell's completion script
@@ -156,6 +160,7 @@ impl Command {
             Self::Graph(command) => command.run(common).await,
             Self::Export(command) => command.run(common).await,
             Self::FilterKeys(command) => command.run(common).await,
+            Self::Bench(command) => command.run(common).await,
             Self::Call(command) => command.run(common).await,
             Self::Completions { shell } => {
                 let mut script = Vec::new();

@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::io::{self, ErrorKind, Write};
 
 use comfy_table::{ContentArrangement, Table, presets};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 use serde_json::Value;
 
@@ -85,6 +86,15 @@ pub fn table<const N: usize>(
         column.set_padding((0, 2));
     }
     write(&table.trim_fmt())
+}
+
+/// A progress bar on a terminal, which goes when it is dropped.
+pub fn bar(what: &str, length: usize) -> ProgressBar {
+    let style = ProgressStyle::with_template("{msg:40} {bar:30} {percent}%");
+    ProgressBar::new(length as u64)
+        .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+        .with_message(what.to_owned())
+        .with_finish(ProgressFinish::AndClear)
 }
 
 /// A value for a cell: a string without its quotes, and nothing long.

@@ -66,7 +66,7 @@ pub struct Common {
 
     /// Makes a repeat of this command take no second effect
     #[arg(long, global = true, value_name = "KEY")]
-    idempotency_key: Option<String>,
+    pub idempotency_key: Option<String>,
 
     /// The encoding of input files that are not Unicode, such as windows-1252
     #[arg(long, global = true, env = "ANABRANCH_ENCODING", value_name = "NAME", value_parser = encoding)]

@@ -121,6 +121,10 @@ impl Client {
         }
     }
 
+    pub(crate) fn nats(&self) -> &async_nats::Client {
+        &self.nats
+    }
+
     /// Talks to the deployment of this name. `anabranch` by default.
     pub fn with_namespace(&self, namespace: &str) -> Result<Self, Error> {
         Ok(Self {

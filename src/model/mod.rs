@@ -39,7 +39,7 @@ pub use staff::Rule;
 pub use template::{Element, Links, SyncEdge, Template};
 pub use time::{Period, Time};
 pub use title::Title;
-pub use user_type::{Function, TypeDefinition, Types, UserType};
+pub use user_type::{TypeDefinition, Types, UserType};
 pub use value::{FileValue, Type, depth, json_size};
 
 /// Named JSON values, such as inputs and outputs.

@@ -164,6 +164,7 @@ requests! {
 results! {
     pub struct Started {
         pub instance: InstanceId,
+        /// Before any kept event has reached it.
         pub status: Status,
     }
 

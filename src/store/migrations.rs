@@ -1,4 +1,4 @@
-//! Creates and upgrades a namespace's tables.
+//! Creates, upgrades and removes a namespace's tables.
 
 use sqlx::AssertSqlSafe;
 
@@ -8,6 +8,14 @@ use super::{Error, Result, Store, digest};
 const MIGRATIONS: [&str; 1] = [include_str!("../../schemas/sql/0001.sql")];
 
 impl Store {
+    pub async fn erase(&self) -> Result {
+        let drop = format!("DROP SCHEMA IF EXISTS \"{}\" CASCADE", self.namespace);
+        sqlx::raw_sql(AssertSqlSafe(drop))
+            .execute(self.plain().await?.pg())
+            .await?;
+        Ok(())
+    }
+
     /// Safe beside other workers doing the same.
     pub async fn migrate(&self) -> Result {
         let mut db = self.begin().await?;

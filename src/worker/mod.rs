@@ -153,6 +153,23 @@ pub async fn run(settings: Settings, shutdown: CancellationToken) -> Done {
     served.map_err(call::internal)?
 }
 
+/// Removes a namespace with all that is in it. Its workers must have stopped.
+pub async fn erase(settings: &Settings) -> Done {
+    let (names, store) = (
+        &settings.namespace,
+        Store::new(&settings.database_url, &settings.namespace)?,
+    );
+    store.erase().await?;
+    store.close().await;
+    let bus = Bus::connect(&settings.nats, names)
+        .await
+        .map_err(bus::failed)?;
+    for stream in bus.streams_named(&format!("{names}-")).await? {
+        bus.delete_stream(&stream).await?;
+    }
+    Ok(())
+}
+
 /// Waits for both servers, and makes the tables and streams that are missing.
 async fn connect(settings: &Settings) -> Done<(Store, Bus, Time)> {
     settings.all_admins()?;

@@ -495,3 +495,39 @@ async fn the_history_stream_has_every_entry_if_it_is_switched_on() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_file_of_events_is_published_whole_or_not_at_all_and_only_once() {
+    let (engine, folder) = (Engine::start().await, Folder::default());
+    let publish = async |name, content: &str| {
+        let file = folder.file(name, content);
+        engine
+            .cli(&[
+                "publish",
+                "paid",
+                "--file",
+                &file,
+                "--key-field=order",
+                "--idempotency-key",
+                name,
+            ])
+            .await
+    };
+    let said = publish("bad.jsonl", "{\"order\": 1}\n{\"n\": 2}\n{\n")
+        .await
+        .exits(2)
+        .stderr;
+    assert!(
+        said.contains("bad.jsonl:2") && said.contains("bad.jsonl:3"),
+        "{said}"
+    );
+    for _ in 0..2 {
+        publish("good.csv", "\u{FEFF}order;n\r\n007;1,5\r\n8;2\r\n")
+            .await
+            .exits(0);
+    }
+    assert_has(
+        &json!(pending(&engine).await),
+        json!([{ "key": "007", "payload": { "n": 1.5 } }, { "key": "8" }]),
+    );
+}

@@ -12,6 +12,7 @@ mod activities;
 mod archive;
 mod attempts;
 mod bad_input;
+mod bench;
 mod blobs;
 mod blocks;
 mod calls;

@@ -4,64 +4,24 @@ use serde_json::{Number, Value};
 
 use super::import::{Entry, Row};
 use crate::cli::output;
+use crate::cli::records::{DELIMITERS, Record, TITLE_ROWS, records};
 use crate::model::{Agent, Unit, Values, excerpt};
 
-/// How many rows may come before the header.
-const TITLE_ROWS: usize = 50;
 const FIELDS: [&str; 7] = ["id", "kind", "name", "roles", "units", "manager", "parent"];
-
-struct Record {
-    line: usize,
-    cells: Vec<String>,
-    /// A quote was opened and never closed, so that it took in the rest of the file.
-    is_open: bool,
-}
-
-/// The records that have any content, with their cells trimmed.
-fn records(text: &str, delimiter: u8) -> impl Iterator<Item = Record> {
-    let mut builder = csv::ReaderBuilder::new();
-    builder
-        .delimiter(delimiter)
-        .has_headers(false)
-        .flexible(true);
-    let mut reader = builder.from_reader(text.as_bytes());
-    let (mut record, mut start, mut line) = (csv::StringRecord::new(), 0, 1);
-    let all = std::iter::from_fn(move || {
-        // Reading a `str` with rows of any length has no way to fail.
-        reader.read_record(&mut record).ok()?.then_some(())?;
-        let raw = text.get(start..reader.position().byte() as usize)?;
-        let own = raw.trim_start_matches('\n');
-        let first = line + raw.len() - own.len();
-        (start, line) = (start + raw.len(), line + raw.matches('\n').count());
-        let is_blank = |c: char| c.is_whitespace() || matches!(c, '\u{200B}' | '\u{FEFF}');
-        Some(Record {
-            line: first,
-            cells: record
-                .iter()
-                .map(|cell| cell.trim_matches(is_blank).to_owned())
-                .collect(),
-            is_open: record.iter().any(|cell| cell.contains('\n'))
-                && own.matches('"').count() % 2 == 1,
-        })
-    });
-    all.filter(|record| record.cells.iter().any(|cell| !cell.is_empty()))
-}
 
 /// The delimiter with which a header comes soonest and is widest, and that header's place.
 fn find_header(text: &str) -> Option<(u8, usize)> {
-    let found = [b',', b';', b'\t', b'|']
-        .into_iter()
-        .filter_map(|delimiter| {
-            let has_id = |record: &Record| {
-                record
-                    .cells
-                    .iter()
-                    .any(|cell| cell.eq_ignore_ascii_case("id"))
-            };
-            let mut first = records(text, delimiter).take(TITLE_ROWS).enumerate();
-            let (place, header) = first.find(|(_, record)| has_id(record))?;
-            Some(((header.line, !header.cells.len()), (delimiter, place)))
-        });
+    let found = DELIMITERS.into_iter().filter_map(|delimiter| {
+        let has_id = |record: &Record| {
+            record
+                .cells
+                .iter()
+                .any(|cell| cell.eq_ignore_ascii_case("id"))
+        };
+        let mut first = records(text, delimiter).take(TITLE_ROWS).enumerate();
+        let (place, header) = first.find(|(_, record)| has_id(record))?;
+        Some(((header.line, !header.cells.len()), (delimiter, place)))
+    });
     found.min_by_key(|(rank, _)| *rank).map(|(_, found)| found)
 }
 

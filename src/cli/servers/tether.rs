@@ -42,6 +42,10 @@ impl Tethered {
         Ok(Self { child, tether })
     }
 
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     /// Sends a signal, unless the program has ended.
     pub fn signal(&mut self, signal: Signal) -> io::Result<()> {
         if self.exit_status()?.is_none() {

@@ -12,7 +12,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-pub use detect::{DetectCheck, DetectKey, DetectKeys};
+pub use detect::{DetectKey, DetectKeys};
 
 use super::{Code, Refusal, Values, excerpt, suggestion};
 

@@ -13,7 +13,7 @@ use serde_json::json;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
-use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
+use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 use url::Url;
 
 use super::{Arrival, Failure, Reader, mail};
@@ -87,10 +87,7 @@ impl Mailbox {
         let link: Box<dyn Link> = if self.is_encrypted {
             let mut roots = RootCertStore::empty();
             roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-            let config =
-                ClientConfig::builder_with_provider(Arc::new(crypto::ring::default_provider()));
-            let config = config
-                .with_safe_default_protocol_versions()?
+            let config = ClientConfig::builder()
                 .with_root_certificates(roots)
                 .with_no_client_auth();
             Box::new(
