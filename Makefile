@@ -20,7 +20,7 @@ install:
 test: lint
 	deploy/test.sh
 	NATS_SERVER="$(CURDIR)/$(VENV)/nats-server" deploy/test.sh --test contract -- \
-		commands:: events:: jobs:: runner:: transport:: workers::
+		commands:: events:: jobs:: runner:: sources::a_plain sources::a_stream transport:: workers::
 
 # Without the worker much of the model is unused; the first clippy run is the one that judges that.
 lint: test-tools

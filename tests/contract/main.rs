@@ -25,6 +25,7 @@ mod commands;
 mod control;
 mod convergence;
 mod data;
+mod definitions;
 mod dev;
 mod events;
 mod examples;

@@ -2,7 +2,7 @@
 
 use async_nats::jetstream::stream::Config;
 
-use crate::handlers::{marked, marker, start};
+use crate::definitions::{marked, marker, start};
 use crate::support::*;
 
 /// Two workers with these settings, and the template `m`.
