@@ -106,9 +106,7 @@ impl Proof<'_> {
             if sure.contains(write) {
                 open.subtract(self.covered_by(write));
                 sure.subtract(self.covered_by(write));
-                if open.iter().next().is_none() {
-                    return None;
-                }
+                open.iter().next()?;
             }
         }
         let loss = loop {

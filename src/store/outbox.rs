@@ -114,7 +114,8 @@ impl Db {
         forwards: bool,
         age: i64,
     ) -> Result<Option<(i64, Vec<Receipt>)>> {
-        let rows: Vec<(i64, Option<Uuid>, Option<Uuid>, Option<i64>)> = sqlx::query_as(
+        type Row = (i64, Option<Uuid>, Option<Uuid>, Option<i64>);
+        let rows: Vec<Row> = sqlx::query_as(
             "SELECT number, instance, session, sequence
              FROM ((SELECT * FROM receipts WHERE $3 AND kind = $1 AND number > $2 AND at <= clock() - $4
                     ORDER BY number LIMIT 1)

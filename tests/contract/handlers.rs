@@ -164,4 +164,3 @@ async fn handlers_run_side_by_side_until_an_exclusive_one() {
     }
     assert_eq!(marked(&engine, "m").await, [1]);
 }
-

@@ -87,6 +87,10 @@ impl Mailbox {
         let link: Box<dyn Link> = if self.is_encrypted {
             let mut roots = RootCertStore::empty();
             roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+            #[expect(
+                deprecated,
+                reason = "it picks ring, which the connections to NATS and Postgres use too"
+            )]
             let config = ClientConfig::builder()
                 .with_root_certificates(roots)
                 .with_no_client_auth();
