@@ -18,4 +18,5 @@ await_servers() {
 trap await_servers EXIT
 trap 'exit 130' INT TERM
 
-cargo test --locked --no-fail-fast "$@"
+# Much of a test is waiting, so a small machine runs more of them at once than it has cores.
+RUST_TEST_THREADS=${RUST_TEST_THREADS:-4} cargo test --locked --no-fail-fast "$@"

@@ -102,3 +102,26 @@ async fn a_trace_goes_on_to_jobs_and_status_messages() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_job_that_was_acknowledged_unanswered_comes_again_and_a_backlog_does_not() {
+    let engine = Engine::with(template(&[], [job("a")])).await;
+    for _ in 0..3 {
+        engine.launch(json!({})).await;
+    }
+    let dropped = engine.next_job("work").await;
+    let sessions = || {
+        engine
+            .heard(&engine.subject("job"))
+            .into_iter()
+            .map(|(mut job, _)| job["session"].take())
+    };
+    until(2, async || {
+        sessions()
+            .filter(|session| *session == dropped["session"])
+            .count()
+    })
+    .await;
+    assert_eq!(sessions().count(), 4);
+    engine.complete(&dropped, json!({})).await;
+}

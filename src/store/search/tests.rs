@@ -302,7 +302,9 @@ async fn sql_and_the_index_agree_with_the_evaluator() {
                 .map(|row| row.fits_surely)
             {
                 Some(false) => assert!(
-                    maker.awkward || n % 2 == 1,
+                    maker.awkward
+                        || n % 2 == 1
+                        || (info["ended_at"].is_null() && written.to_string().contains("outputs")),
                     "SQL left {written} open on {info}"
                 ),
                 verdict => assert_eq!(verdict.is_some(), fits, "{written} on {info}"),

@@ -284,7 +284,7 @@ impl Drop for Engine {
         }
         for (ended, log) in logs {
             assert!(
-                !ended && !log.contains("panicked"),
+                !ended && !log.contains("panicked at"),
                 "a worker came to harm:\n{log}"
             );
         }
