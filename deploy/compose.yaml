@@ -1,12 +1,34 @@
-# Postgres and NATS on loopback, for development and for the contract tests:
+# Postgres, NATS and three workers, on loopback. Whoever reaches NATS is an admin.
 #
-#   docker compose -f deploy/compose.yaml up --wait
+#   docker compose -f deploy/compose.yaml up --build --wait
+#   anabranch deploy examples/order.yaml
+#
+# Or the servers alone, for the contract tests:
+#
+#   docker compose -f deploy/compose.yaml up --wait postgres nats
 #   export TEST_NATS_URL=nats://127.0.0.1:4222
 #   export TEST_DATABASE_URL=postgres://anabranch:anabranch@127.0.0.1:5432/anabranch
 #   make test
 name: anabranch
 
 services:
+  worker:
+    build: { context: .., dockerfile: deploy/Dockerfile }
+    environment:
+      ANABRANCH_DATABASE_URL: postgres://anabranch:anabranch@postgres/anabranch
+      ANABRANCH_NATS_URL: nats://nats:4222
+      ANABRANCH_AUTH: trust
+    deploy:
+      replicas: 3
+      resources:
+        limits: { memory: 1G }
+    depends_on: [postgres, nats]
+    restart: unless-stopped
+    # A worker drains for 10 s at the most.
+    stop_grace_period: 15s
+    read_only: true
+    cap_drop: [ALL]
+
   postgres:
     image: postgres:17-alpine
     command: ["postgres", "-c", "max_connections=200"]

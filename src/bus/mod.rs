@@ -73,6 +73,8 @@ impl Bus {
             });
         let nats = link.connect(options).await?;
         let jetstream = ContextBuilder::new()
+            // A cluster leaves unanswered what it is asked while it elects a leader.
+            .timeout(Duration::from_secs(4))
             .max_ack_inflight(100_000)
             .build(nats.clone());
         Ok(Self {

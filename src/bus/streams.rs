@@ -59,7 +59,13 @@ impl Feed {
                 _ = self.reconnections.changed() => return Err(Error("the connection was made again".to_owned())),
                 chunk = self.messages.next() => {
                     let chunk = chunk.ok_or(Error("the consumer has ended".to_owned()))?;
-                    return chunk.into_iter().map(|message| self.take(message.map_err(failed)?)).collect();
+                    let mut new = Vec::with_capacity(chunk.len());
+                    for message in chunk {
+                        new.extend(self.take(message.map_err(failed)?)?);
+                    }
+                    if !new.is_empty() {
+                        return Ok(new);
+                    }
                 }
                 () = tokio::time::sleep(SILENCE) => {
                     let sent = self.consumer.info().await.map_err(failed)?.delivered.consumer_sequence;
@@ -76,8 +82,15 @@ impl Feed {
         }
     }
 
-    fn take(&mut self, message: jetstream::Message) -> Result<(Incoming, Pulled)> {
+    /// None for a repeat, if it counts.
+    fn take(&mut self, message: jetstream::Message) -> Result<Option<(Incoming, Pulled)>> {
         let info = message.info().map_err(failed)?;
+        if self
+            .count
+            .is_some_and(|count| info.consumer_sequence <= count)
+        {
+            return Ok(None);
+        }
         self.count = self.count.map(|count| count + 1);
         self.expect(info.consumer_sequence)?;
         let origin = Origin {
@@ -85,7 +98,7 @@ impl Feed {
             at: time(info.published),
         };
         let (message, acker) = message.split();
-        Ok((Incoming::new(message, Some(origin)), Pulled(acker)))
+        Ok(Some((Incoming::new(message, Some(origin)), Pulled(acker))))
     }
 }
 
@@ -112,8 +125,7 @@ impl Bus {
             .map_err(failed)
     }
 
-    /// Creates the streams that are missing. One that exists keeps the settings it has.
-    pub async fn ensure_streams(&self, replicas: usize, history: bool) -> Result {
+    pub(super) fn wanted_streams(&self, replicas: usize, history: bool) -> Vec<Config> {
         let names = &self.namespace;
         let queue = |name, subject| Config {
             name,
@@ -136,7 +148,12 @@ impl Bus {
             queue(names.jobs_stream(), names.job("*")),
             log(names.status_stream(), names.status("*", "*")),
         ];
-        for config in always.into_iter().chain(history) {
+        always.into_iter().chain(history).collect()
+    }
+
+    /// Creates the streams that are missing. One that exists keeps the settings it has.
+    pub async fn ensure_streams(&self, replicas: usize, history: bool) -> Result {
+        for config in self.wanted_streams(replicas, history) {
             let name = config.name.clone();
             let made = self.jetstream.get_or_create_stream(config).await;
             made.map_err(|error| {
@@ -187,7 +204,7 @@ impl Bus {
             .max_messages_per_batch(2 * most)
             .max_bytes_per_batch(16 * self.nats.max_payload())
             .expires(Duration::from_secs(10))
-            .heartbeat(Duration::from_secs(4));
+            .heartbeat(Duration::from_secs(2));
         let messages = messages
             .messages()
             .await

@@ -75,7 +75,7 @@ impl Dev {
                 Err(exit) => exit,
             }
         };
-        let outcome = serve(self.options.apply(settings), &mut signals, trouble).await;
+        let outcome = serve(self.options.apply(settings)?, &mut signals, trouble).await;
         let _ = std::fs::remove_file(address_file);
         outcome
     }

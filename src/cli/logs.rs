@@ -66,7 +66,7 @@ pub fn start(filter: &str, format: Format) -> Outcome {
 }
 
 /// A bare word would be read as a module, so that `--log inof` would log nothing at all.
-pub fn levels(filter: &str) -> Outcome<Targets> {
+fn levels(filter: &str) -> Outcome<Targets> {
     let wrong = |why: String| {
         Exit::usage(format!(
             "expected a log filter such as `warn,anabranch=debug`, but {why}"
@@ -87,13 +87,13 @@ pub fn levels(filter: &str) -> Outcome<Targets> {
 }
 
 /// Whatever the filter says. Below `info`, libraries log whole messages with their tokens and
-/// sessions, and sqlx warns with a line of `.pgpass` or a part of the URL. Its pool also warns of
+/// sessions, and sqlx warns with a line of `.pgpass` or a part of the URL. It also warns of
 /// each lost connection, where the worker says once that Postgres is away.
 fn is_fit_to_log(event: &Metadata<'_>) -> bool {
     let quotes = |name| event.fields().field(name).is_some();
     match event.target() {
         own if own.starts_with("anabranch") => true,
-        "sqlx_core::pool::connection" => false,
+        "sqlx_core::pool::connection" | "sqlx::postgres::notice" => false,
         sqlx if sqlx.starts_with("sqlx") && (quotes("line") || quotes("value")) => false,
         _ => *event.level() <= Level::INFO,
     }

@@ -9,12 +9,13 @@ mod control;
 mod demo;
 mod deploy;
 mod dev;
+mod doctor;
 mod events;
 mod exit;
 mod export;
 mod graph;
 mod incidents;
-mod input;
+pub(crate) mod input;
 mod instances;
 mod lines;
 mod logs;
@@ -61,6 +62,8 @@ enum Command {
     Demo(demo::Demo),
     /// Run a worker
     Worker(worker::Worker),
+    /// Check a worker's settings and servers, and say what to mend
+    Doctor(doctor::Doctor),
     /// Check template files, with no server
     Check(check::Check),
     /// Deploy template files, all or none
@@ -133,6 +136,7 @@ impl Command {
             Self::Dev(command) => command.run(common).await,
             Self::Demo(command) => command.run().await,
             Self::Worker(command) => command.run(common).await,
+            Self::Doctor(command) => command.run(common).await,
             Self::Check(command) => command.run(common),
             Self::Deploy(command) => command.run(common).await,
             Self::Start(command) => command.run(common).await,
@@ -216,7 +220,10 @@ mod tests {
         {
             assert!(manual.contains(&name), "docs/cli.md lacks {name}`");
         }
-        for variable in settings::declared(&command).into_values() {
+        let sample = include_str!("../../config/anabranch.toml");
+        for (key, variable) in settings::declared(&command) {
+            let is_shown = key == "config" || sample.contains(&format!("{key} = "));
+            assert!(is_shown, "config/anabranch.toml lacks {key}");
             assert!(manual.contains(&variable), "docs/cli.md lacks {variable}");
         }
     }

@@ -16,7 +16,7 @@ use super::settings::Common;
 use crate::client::Period;
 use crate::model::Id;
 use crate::worker::Mailbox;
-use crate::worker::{self, Auth, Settings, TokenSettings, Tokens};
+use crate::worker::{self, Auth, Collector, Settings, TokenSettings, Tokens};
 
 /// How long a worker may take to finish what it holds.
 const DRAIN: Duration = Duration::from_secs(10);
@@ -173,10 +173,38 @@ pub struct Options {
     /// Serve /healthz, /readyz and /metrics here, such as 127.0.0.1:9464 [default: nowhere]
     #[arg(long, env = "ANABRANCH_HTTP_ADDR", value_name = "ADDRESS")]
     http_addr: Option<String>,
+
+    /// Send spans to this OpenTelemetry collector, such as http://127.0.0.1:4318
+    #[arg(
+        long,
+        env = "ANABRANCH_OTLP_URL",
+        value_name = "URL",
+        hide_env_values = true
+    )]
+    otlp_url: Option<String>,
+
+    /// Headers for the collector, separated by commas
+    #[arg(
+        long,
+        env = "ANABRANCH_OTLP_HEADERS",
+        value_name = "NAME=VALUE",
+        value_delimiter = ',',
+        hide_env_values = true
+    )]
+    otlp_headers: Vec<String>,
+
+    /// The share of the starts without a `traceparent` that begin a trace
+    #[arg(
+        long,
+        env = "ANABRANCH_OTLP_RATIO",
+        value_name = "SHARE",
+        default_value_t = 1.0
+    )]
+    otlp_ratio: f64,
 }
 
 impl Options {
-    pub fn apply(&self, mut settings: Settings) -> Settings {
+    pub fn apply(&self, mut settings: Settings) -> Outcome<Settings> {
         settings.admins = trimmed(&self.admins);
         settings.inbox_prefixes = trimmed(&self.inbox_prefixes);
         settings.replicas = self.replicas.into();
@@ -185,7 +213,11 @@ impl Options {
         settings.mailboxes = self.mailboxes.iter().cloned().collect();
         settings.retention.clone_from(&self.retention);
         settings.http_addr = self.http_addr.clone().filter(|address| !address.is_empty());
-        settings
+        if let Some(url) = self.otlp_url.as_ref().filter(|url| !url.is_empty()) {
+            let collector = Collector::new(url, &trimmed(&self.otlp_headers), self.otlp_ratio);
+            settings.collector = Some(collector.map_err(Exit::usage)?);
+        }
+        Ok(settings)
     }
 
     pub fn start_logging(&self) -> Outcome {
@@ -196,6 +228,11 @@ impl Options {
 impl Worker {
     pub async fn run(self, common: &Common) -> Outcome {
         let mut signals = Signals::catch()?;
+        serve(self.settings(common)?, &mut signals, std::future::pending()).await
+    }
+
+    /// Starts the log too, for what there is to say about them.
+    pub fn settings(self, common: &Common) -> Outcome<Settings> {
         self.options.start_logging()?;
         let jwt = self.jwt.settings();
         let auth = match self.auth {
@@ -219,12 +256,7 @@ impl Worker {
             common.namespace.clone().unwrap_or_default(),
             auth,
         );
-        serve(
-            self.options.apply(settings),
-            &mut signals,
-            std::future::pending(),
-        )
-        .await
+        self.options.apply(settings)
     }
 }
 

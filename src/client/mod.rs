@@ -67,6 +67,8 @@ pub struct Client {
     agent: Option<HeaderValue>,
     token: Option<Arc<dyn Fn() -> String + Send + Sync>>,
     key: Option<HeaderValue>,
+    /// The `traceparent` of the job that it works on.
+    trace: Option<HeaderValue>,
     patience: Duration,
 }
 
@@ -117,6 +119,7 @@ impl Client {
             agent: None,
             token: None,
             key: None,
+            trace: None,
             patience: Duration::from_secs(30),
         }
     }
@@ -241,6 +244,9 @@ impl Client {
     ) -> Result<Value, Error> {
         let subject = self.namespace.rpc(checked_operation(operation)?);
         let mut headers = self.identity()?;
+        if let Some(trace) = &self.trace {
+            headers.insert(header::TRACEPARENT, trace.clone());
+        }
         if keyed {
             headers.insert(header::IDEMPOTENCY_KEY, self.next_key());
         }

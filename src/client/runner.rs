@@ -22,7 +22,9 @@ use uuid::Uuid;
 use super::operations::{session, values};
 use super::{Client, Code, Error, Job, JobError, read};
 use crate::model::{Id, Time, Values};
-use crate::protocol::{Accept, Context, Heartbeat, Operation, Signal, SignalMessage, Signals};
+use crate::protocol::{
+    Accept, Context, Heartbeat, Operation, Signal, SignalMessage, Signals, header,
+};
 
 /// How long one pull waits for jobs, and so how long a stop may wait for the pull.
 const PULL: Duration = Duration::from_secs(1);
@@ -199,7 +201,11 @@ impl Runner {
         F: Future<Output = Result<T, JobError>>,
         T: Serialize,
     {
-        let client = &self.client;
+        let headers = message.headers.as_ref();
+        let client = &Client {
+            trace: headers.and_then(|headers| headers.get(header::TRACEPARENT).cloned()),
+            ..self.client.clone()
+        };
         let mut published: Value =
             serde_json::from_slice(&message.payload).map_err(Error::unexpected)?;
         if self.direct {

@@ -9,7 +9,7 @@ pub enum Error {
     #[error("another transaction came first: {0}")]
     Race(String),
     /// It may have committed. Only an idempotency key makes another try safe.
-    #[error("the outcome of a commit is unknown: {0}")]
+    #[error("the outcome of a transaction is unknown: {0}")]
     Unsure(String),
     /// Trying again does not help.
     #[error("{0}")]

@@ -2,10 +2,17 @@
 
 use sqlx::AssertSqlSafe;
 
-use super::{Error, Result, Store, digest};
+use super::{Db, Error, Result, Store, digest};
 
 /// Numbered from 1. One that has been released is never edited.
-const MIGRATIONS: [&str; 1] = [include_str!("../../schemas/sql/0001.sql")];
+pub(super) const MIGRATIONS: [&str; 1] = [include_str!("../../schemas/sql/0001.sql")];
+
+impl Db {
+    pub(super) async fn last_migration(&mut self) -> Result<i32> {
+        let last = sqlx::query_scalar("SELECT coalesce(max(number), 0) FROM migrations");
+        Ok(last.fetch_one(self.pg()).await?)
+    }
+}
 
 impl Store {
     pub async fn erase(&self) -> Result {
@@ -42,9 +49,7 @@ impl Store {
         sqlx::raw_sql("CREATE TABLE IF NOT EXISTS migrations (number integer PRIMARY KEY)")
             .execute(db.pg())
             .await?;
-        let applied: i32 = sqlx::query_scalar("SELECT coalesce(max(number), 0) FROM migrations")
-            .fetch_one(db.pg())
-            .await?;
+        let applied = db.last_migration().await?;
         if applied as usize > MIGRATIONS.len() {
             return Err(Error::Broken(format!(
                 "expected a database of version {} or earlier, but a later release has upgraded it to {applied}; run that release",

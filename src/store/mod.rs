@@ -35,6 +35,7 @@ mod outbox;
 mod repair;
 mod search;
 mod settlement;
+mod survey;
 #[cfg(test)]
 mod tests;
 mod watch;

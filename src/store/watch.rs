@@ -52,7 +52,7 @@ impl Store {
         tokio::select! {
             biased;
             outcome = work => outcome,
-            _ = pools.changed() => Err(Error::Unsure("the connection to Postgres was lost".to_owned()).into()),
+            _ = pools.changed() => Err(Error::Unsure("Postgres has gone away".to_owned()).into()),
         }
     }
 
@@ -74,7 +74,7 @@ impl Store {
                     Ok(Err(error)) => tracing::warn!("looking for frozen workers: {error}"),
                     Ok(Ok(0)) => {}
                     Ok(Ok(ended)) => {
-                        tracing::warn!("ended {ended} transactions of a frozen worker")
+                        tracing::warn!("ended {ended} of a silent worker's transactions")
                     }
                 }
                 if !self.is_up.send_replace(true) {

@@ -1,7 +1,11 @@
 //! What the tests of several modules share.
 
 pub mod changes;
+#[cfg(feature = "cli")]
+mod fuzz;
 pub mod generate;
+#[cfg(feature = "cli")]
+mod mutate;
 
 /// The seeds of a property test. `TEST_EFFORT=100 cargo test --lib` tries a hundred times as many,
 /// and `TEST_SEED` says which is the first.

@@ -227,9 +227,9 @@ pub fn trace(message: &Incoming) -> Option<String> {
 }
 
 /// Handles a request or a command. Unless the answer is `unavailable`, it is final.
-pub async fn answer(worker: &Arc<Worker>, message: &Incoming) -> Answer {
+pub async fn answer(worker: &Arc<Worker>, message: &Incoming, trace: Option<String>) -> Answer {
     let mut call = Call {
-        trace: trace(message),
+        trace,
         queued: message.origin.map(|_| message.clone()),
         ..Call::own()
     };

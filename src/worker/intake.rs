@@ -8,7 +8,7 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use super::call::{Answer, unavailable};
-use super::telemetry::{self, About};
+use super::telemetry::{self, About, Span};
 use super::{Done, Worker, dispatch, fit, loops};
 use crate::bus::Incoming;
 use crate::model::{Code, excerpt};
@@ -26,7 +26,7 @@ fn weight(message: &Incoming) -> u32 {
 /// Returns after `shutdown`, once all that the worker was sent is among its tasks.
 pub async fn serve(worker: &Arc<Worker>, shutdown: &CancellationToken) -> Done {
     let places = Arc::new(Semaphore::new(COMMANDS));
-    let commands = loops::forever(worker, "taking commands", || commands(worker, &places));
+    let commands = loops::forever("taking commands", || commands(worker, &places));
     tokio::join!(
         requests(worker, shutdown),
         shutdown.run_until_cancelled(commands)
@@ -37,7 +37,9 @@ pub async fn serve(worker: &Arc<Worker>, shutdown: &CancellationToken) -> Done {
 async fn requests(worker: &Arc<Worker>, shutdown: &CancellationToken) -> Done {
     let places = Arc::new(Semaphore::new(REQUESTS));
     let (mut requests, mut is_open) = (worker.bus.requests().await?, true);
+    worker.bus.flush().await;
     worker.is_open.store(true, Relaxed);
+    tracing::info!(worker = %worker.pong.worker, namespace = %worker.settings.namespace, "ready");
     let mut stop = std::pin::pin!(shutdown.cancelled());
     loop {
         let message = tokio::select! {
@@ -109,8 +111,13 @@ async fn commands(worker: &Arc<Worker>, places: &Arc<Semaphore>) -> Done {
 
 async fn answer(worker: &Arc<Worker>, message: &Arc<Incoming>, began: Instant) -> Answer {
     let answer = async {
-        let answer = dispatch::answer(worker, message).await;
-        telemetry::answered(worker, message, began, answer.code());
+        let span = Span::begin(worker, message);
+        let trace = span
+            .as_ref()
+            .map(Span::traceparent)
+            .or_else(|| dispatch::trace(message));
+        let answer = dispatch::answer(worker, message, trace).await;
+        telemetry::answered(worker, message, began, span, answer.code());
         answer
     };
     About::of(message.clone()).during(answer).await

@@ -5,6 +5,7 @@ mod batch;
 mod call;
 mod directory;
 mod dispatch;
+pub mod doctor;
 mod events;
 mod fit;
 mod intake;
@@ -16,10 +17,12 @@ mod retry;
 mod settings;
 mod telemetry;
 mod txn;
+mod web;
 mod worklist;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::time::Duration;
 
 use tokio::sync::{Notify, Semaphore, mpsc};
 use tokio::task::JoinSet;
@@ -30,7 +33,7 @@ use uuid::Uuid;
 pub use auth::{Auth, TokenSettings, Tokens};
 pub use events::sources::Mailbox;
 pub use settings::Settings;
-pub use telemetry::About;
+pub use telemetry::{About, Collector};
 
 use crate::bus::{self, Bus, Tally};
 use crate::link;
@@ -74,6 +77,7 @@ struct Worker {
     desks: Semaphore,
     tally: Tally,
     metrics: telemetry::Metrics,
+    spans: telemetry::Spans,
     /// Whether it takes requests.
     is_open: AtomicBool,
     /// Requests in hand, and messages that wait for a stream's answer.
@@ -113,6 +117,7 @@ pub async fn run(settings: Settings, shutdown: CancellationToken) -> Done {
         desks: Semaphore::new(DESKS),
         tally: Tally::default(),
         metrics: telemetry::Metrics::default(),
+        spans: telemetry::Spans::default(),
         is_open: AtomicBool::new(false),
         tasks: TaskTracker::new(),
         settled,
@@ -128,10 +133,10 @@ pub async fn run(settings: Settings, shutdown: CancellationToken) -> Done {
     for _ in 0..COMMITTERS {
         committers.spawn(batch::commit(worker.clone(), drained.clone()));
     }
+    let exporter = tokio::spawn(telemetry::export(worker.clone(), drained.clone()));
     let sent = CancellationToken::new();
     let settler = tokio::spawn(loops::settler::run(worker.clone(), to_settle, sent.clone()));
     let mut loops = loops::start(&worker, to_post);
-    tracing::info!(worker = %worker.pong.worker, namespace = %worker.settings.namespace, "ready");
 
     // On the runtime's own threads, it hands each request on without waking another.
     let own = worker.clone();
@@ -148,6 +153,7 @@ pub async fn run(settings: Settings, shutdown: CancellationToken) -> Done {
     let _ = settler.await;
     loops::leader::resign(&worker).await;
     worker.bus.flush().await;
+    let _ = tokio::time::timeout(Duration::from_secs(2), exporter).await;
     drop(watch);
     worker.store.close().await;
     served.map_err(call::internal)?
@@ -176,6 +182,7 @@ async fn connect(settings: &Settings) -> Done<(Store, Bus, Time)> {
     let store = Store::new(&settings.database_url, &settings.namespace)?;
     let mut pauses = Pauses::patient();
     let prepare = async || {
+        store.reach().await?;
         store.migrate().await?;
         let mut db = store.plain().await?;
         Ok::<_, store::Error>((db.stamp(false).await?.now, db.job_kinds().await?))

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
-use super::{Auth, Mailbox};
+use super::{Auth, Collector, Mailbox};
 use crate::link::Link;
 use crate::model::{AgentId, Code, Id, Period, Refusal};
 use crate::protocol::Namespace;
@@ -28,6 +28,7 @@ pub struct Settings {
     pub retention: Option<Period>,
     /// Where probes and metrics are served.
     pub http_addr: Option<String>,
+    pub collector: Option<Collector>,
 }
 
 impl Settings {
@@ -45,6 +46,7 @@ impl Settings {
             mailboxes: BTreeMap::new(),
             retention: None,
             http_addr: None,
+            collector: None,
         }
     }
 

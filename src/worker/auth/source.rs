@@ -2,11 +2,10 @@
 
 use std::fmt::{self, Display};
 use std::path::PathBuf;
-use std::sync::Arc;
-use std::time::Duration;
 
-use ureq::tls::{Certificate, RootCerts, TlsConfig};
-use url::{Host, Url};
+use url::Url;
+
+use crate::worker::web::{agent, is_loopback};
 
 const MOST_BYTES: u64 = 1024 * 1024;
 
@@ -23,15 +22,6 @@ impl Display for Source {
             Self::File(path) => path.display().fmt(f),
             Self::Web(url) => write!(f, "{}{}", url.origin().ascii_serialization(), url.path()),
         }
-    }
-}
-
-fn is_loopback(url: &Url) -> bool {
-    match url.host() {
-        Some(Host::Domain(name)) => name == "localhost",
-        Some(Host::Ipv4(address)) => address.is_loopback(),
-        Some(Host::Ipv6(address)) => address.is_loopback(),
-        None => false,
     }
 }
 
@@ -62,34 +52,8 @@ impl Source {
 }
 
 fn download(url: &Url) -> Result<String, String> {
-    let roots = rustls_native_certs::load_native_certs().certs;
-    let roots: Vec<_> = roots
-        .iter()
-        .map(|root| Certificate::from_der(root).to_owned())
-        .collect();
-    #[expect(
-        deprecated,
-        reason = "NATS and Postgres use ring too, and a second library would double the build"
-    )]
-    let provider = Arc::new(tokio_rustls::rustls::crypto::ring::default_provider());
-    let tls = TlsConfig::builder()
-        .unversioned_rustls_crypto_provider(provider)
-        .root_certs(RootCerts::new_with_certs(&roots));
-    let mut config = ureq::Agent::config_builder()
-        .tls_config(tls.build())
-        .max_redirects(0)
-        .http_status_as_error(false)
-        .timeout_global(Some(Duration::from_secs(5)));
-    if is_loopback(url) {
-        config = config.proxy(None);
-    }
     let failed = |error: ureq::Error| error.to_string();
-    let mut response = config
-        .build()
-        .new_agent()
-        .get(url.as_str())
-        .call()
-        .map_err(failed)?;
+    let mut response = agent(url).get(url.as_str()).call().map_err(failed)?;
     if !response.status().is_success() {
         return Err(format!("the answer was {}", response.status()));
     }

@@ -27,29 +27,28 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::retry::Pauses;
-use super::{Done, Worker};
+use super::{Done, Trouble, Worker};
 use crate::model::InstanceId;
+use crate::store::Error;
 
 /// How often a loop looks for work that nobody has told it of.
 pub const POLL: Duration = Duration::from_secs(1);
 
 /// Runs a loop again whenever it returns, after a pause if it failed.
-pub async fn forever<F: Future<Output = Done>>(
-    worker: &Worker,
-    what: &str,
-    mut run: impl FnMut() -> F,
-) {
+pub async fn forever<F: Future<Output = Done>>(what: &str, mut run: impl FnMut() -> F) {
     let mut pauses = Pauses::patient();
     loop {
         let began = Instant::now();
-        let outcome = AssertUnwindSafe(worker.store.guard(run()))
-            .catch_unwind()
-            .await;
+        let outcome = AssertUnwindSafe(run()).catch_unwind().await;
         if began.elapsed() > Duration::from_secs(10) {
             pauses = Pauses::patient();
         }
         match outcome {
             Ok(Ok(())) => {}
+            // In the same words for every loop, so that the log has them once.
+            Ok(Err(Trouble::Store(error @ (Error::Away(_) | Error::Unsure(_))))) => {
+                pauses.after("waiting for the database", &error).await;
+            }
             Ok(Err(trouble)) => pauses.after(what, &trouble).await,
             Err(_) => pauses.after(what, &"it broke down").await,
         }
@@ -65,7 +64,7 @@ fn spawn<F>(
     F: Future<Output = Done> + Send + 'static,
 {
     let worker = worker.clone();
-    loops.spawn(async move { forever(&worker, what, || run(worker.clone())).await });
+    loops.spawn(async move { forever(what, || worker.store.guard(run(worker.clone()))).await });
 }
 
 /// Starts the loops that every worker runs. Dropping the set stops them.

@@ -44,6 +44,7 @@ pub struct Metrics {
     batch_size: Histogram,
     batch_time: Histogram,
     pub node_failures: Counter,
+    pub lost_spans: Counter,
     pub leading: Gauge,
     deployment: Mutex<Option<(Instant, String)>>,
 }
@@ -62,6 +63,7 @@ impl Default for Metrics {
             batch_size: Histogram::new(exponential_buckets(1.0, 2.0, 9)),
             batch_time: seconds(),
             node_failures: Counter::default(),
+            lost_spans: Counter::default(),
             leading: Gauge::default(),
             deployment: Mutex::default(),
         }
@@ -131,6 +133,11 @@ fn own(worker: &Worker, to: &mut Registry) {
         "node_failures",
         "Nodes that failed, caught or not",
         own.node_failures.clone(),
+    );
+    to.register(
+        "lost_spans",
+        "Spans that did not reach the collector",
+        own.lost_spans.clone(),
     );
     to.register("leader", "Whether this worker leads", own.leading.clone());
     gauge(

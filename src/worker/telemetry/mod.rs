@@ -3,25 +3,40 @@
 mod about;
 mod http;
 mod metrics;
+mod traces;
 
 use std::time::Instant;
 
 pub use about::About;
 pub use http::Front;
 pub use metrics::Metrics;
+pub use traces::{Collector, Span, Spans, export};
 
 use super::{Worker, dispatch};
 use crate::bus::Incoming;
 use crate::engine::{Entry, Instance};
 use crate::model::Code;
 
-/// Counts and logs an answer.
-pub fn answered(worker: &Worker, message: &Incoming, began: Instant, code: Option<Code>) {
+fn outcome(code: Option<Code>) -> String {
+    code.map_or("ok".to_owned(), |code| code.to_string())
+}
+
+/// Counts, logs and traces an answer.
+pub fn answered(
+    worker: &Worker,
+    message: &Incoming,
+    began: Instant,
+    span: Option<Span>,
+    code: Option<Code>,
+) {
     let (took, operation) = (began.elapsed(), dispatch::known(message.name()));
     worker.metrics.answered(operation, code, took);
+    if let Some(span) = span {
+        span.end(worker, operation, took, code);
+    }
     tracing::debug!(
         target: "anabranch::commands",
-        outcome = code.map_or("ok".to_owned(), |code| code.to_string()),
+        outcome = outcome(code),
         micros = took.as_micros() as u64,
         "answered"
     );

@@ -39,6 +39,10 @@ static DEPLOYMENTS: Semaphore = Semaphore::const_new(4);
 /// The outgoing subjects, and the schema under `schemas/messages/` of each.
 const OUTGOING: [&str; 5] = ["job", "status", "history", "worklist", "signal"];
 
+fn servers(urls: &str) -> Vec<&str> {
+    urls.split(',').collect()
+}
+
 /// Calls made on it directly come from `system`; `.by("clerk-1")` is someone else.
 pub struct Engine {
     caller: Caller,
@@ -92,7 +96,7 @@ impl Engine {
         let place = DEPLOYMENTS.acquire().await.unwrap();
         let options = ConnectOptions::new().request_timeout(Some(PATIENCE));
         let caller = Caller {
-            nats: options.connect(nats_url).await.unwrap(),
+            nats: options.connect(servers(nats_url)).await.unwrap(),
             namespace: format!("test_{:016x}", fastrand::u64(..)),
             headers: HeaderMap::new(),
         };
@@ -243,7 +247,8 @@ impl Engine {
 
     /// Leaves nothing on servers that outlive the tests. A test may have stopped its own.
     async fn remove_namespace(&self) -> Result<(), Box<dyn std::error::Error>> {
-        let jetstream = async_nats::jetstream::new(async_nats::connect(&self.nats_url).await?);
+        let jetstream =
+            async_nats::jetstream::new(async_nats::connect(servers(&self.nats_url)).await?);
         for stream in jetstream.stream_names().try_collect::<Vec<_>>().await? {
             if stream.starts_with(&self.namespace) {
                 jetstream.delete_stream(stream).await?;

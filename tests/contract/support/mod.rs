@@ -22,6 +22,13 @@ pub use program::{Folder, Output, PROGRAM, Running, example, program, run};
 pub use serde_json::{Value, json};
 pub use wait::{PATIENCE, eventually, until, within};
 
+/// A number that the environment gives a test.
+pub fn variable(name: &str) -> Option<u64> {
+    std::env::var(name)
+        .ok()
+        .map(|number| number.parse().expect(name))
+}
+
 /// A string out of a message.
 #[track_caller]
 pub fn text(value: &Value) -> &str {

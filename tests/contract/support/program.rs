@@ -106,6 +106,10 @@ impl Running {
         }
     }
 
+    pub fn id(&self) -> u32 {
+        self.process.id()
+    }
+
     pub fn signal(&mut self, signal: Signal) {
         self.process.signal(signal).unwrap();
     }
