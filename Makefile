@@ -1,6 +1,7 @@
 VENV := target/venv/bin
+NPM := tests/browser/node_modules/.bin
 
-.PHONY: help demo install test lint soak fuzz dump test-tools
+.PHONY: help demo install test test-browser lint soak fuzz dump test-tools
 
 help:
 	@echo "make demo      run a few hundred orders on private servers"
@@ -24,6 +25,11 @@ test: lint
 	deploy/test.sh
 	NATS_SERVER="$(CURDIR)/$(VENV)/nats-server" deploy/test.sh --test contract -- \
 		commands:: events:: jobs:: runner:: sources::a_plain sources::a_stream transport:: workers:: faults::
+	$(MAKE) test-browser
+
+test-browser: test-tools
+	cargo build --locked --bins --examples
+	node --test-reporter=spec tests/browser/all.test.js
 
 soak:
 	@deploy/setup.sh
@@ -50,6 +56,8 @@ lint: test-tools
 	$(VENV)/ruff format --no-cache --check examples
 	$(VENV)/ruff check --no-cache examples
 	$(VENV)/mypy --strict --cache-dir target/mypy examples
+	$(NPM)/biome ci --error-on-warnings
+	$(NPM)/tsc --project tests/browser
 
 test-tools:
 	@deploy/setup.sh test

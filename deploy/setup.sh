@@ -2,7 +2,7 @@
 # Installs what is missing, with apt or Homebrew. Elsewhere it says what to install.
 #
 #   deploy/setup.sh         what `anabranch dev` and the demo need
-#   deploy/setup.sh test    that, and the linters, mail server and Python packages of `make test`
+#   deploy/setup.sh test    that, and the linters, mail server, Chromium and packages of `make test`
 set -eu
 cd "$(dirname "$0")/.."
 
@@ -27,6 +27,15 @@ have_postgres() {
         [ "$major" -ge 15 ] && return 0
     done
     return 1
+}
+
+# Debian has a small build without windows.
+chromium_package() {
+    if [ -e /etc/debian_version ] && ! grep -qi ubuntu /etc/os-release; then
+        echo chromium-headless-shell
+    else
+        echo chromium
+    fi
 }
 
 as_root() {
@@ -57,6 +66,10 @@ have "${NATS_SERVER:-nats-server}" || [ -x /usr/sbin/nats-server ] ||
 if [ "${1:-}" = test ]; then
     [ -x /usr/sbin/dovecot ] || have dovecot || need "the Dovecot IMAP server" dovecot-imapd dovecot
     have openssl || need OpenSSL openssl openssl
+    have npm || need "Node.js 20 or later with npm" "nodejs npm" node
+    have "${CHROMIUM:-chromium-headless-shell}" || have chromium || have chromium-browser ||
+        have google-chrome || [ -d "/Applications/Google Chrome.app" ] ||
+        need Chromium "$(chromium_package) fonts-liberation" google-chrome
     have shellcheck || need ShellCheck shellcheck shellcheck
     python3 -c 'import ensurepip, venv' 2>/dev/null || need "Python 3 with venv" python3-venv python
 fi
@@ -85,5 +98,13 @@ if [ "${1:-}" = test ]; then
         python3 -m venv "$venv"
         "$venv/bin/pip" install --quiet --disable-pip-version-check -r tests/requirements.txt
         cp tests/requirements.txt "$venv/requirements.txt"
+    fi
+    [ "$(node -p 'parseInt(process.versions.node)')" -ge 20 ] || {
+        echo "This system's Node.js is older than 20: see https://nodejs.org/en/download" >&2
+        exit 1
+    }
+    if ! cmp -s tests/browser/package-lock.json tests/browser/node_modules/installed.json; then
+        npm ci --prefix tests/browser --silent --ignore-scripts --no-audit --no-fund
+        cp tests/browser/package-lock.json tests/browser/node_modules/installed.json
     fi
 fi

@@ -21,5 +21,7 @@ mod protocol;
 mod store;
 #[cfg(test)]
 mod testing;
+#[cfg(feature = "cli")]
+mod web;
 #[cfg(feature = "server")]
 mod worker;

@@ -1,4 +1,4 @@
-//! `anabranch dev`: a worker with a private Postgres and NATS.
+//! `anabranch dev`: a worker and the browser gateway, with a private Postgres and NATS.
 
 use std::net::{Ipv4Addr, TcpListener};
 use std::path::{Path, PathBuf};
@@ -6,15 +6,18 @@ use std::time::Duration;
 
 use clap::Args;
 use serde_json::json;
+use tokio_util::sync::CancellationToken;
 
 use super::exit::{Exit, Outcome};
 use super::output;
 use super::servers::Servers;
 use super::settings::{Address, Common, DEV_FOLDER};
+use super::web::{self as gateway, USUAL_ADDRESS, Uploads};
 use super::worker::{Options, Signals, serve};
 use crate::client::Client;
 use crate::link::Link;
 use crate::protocol::{Namespace, Ping};
+use crate::web::{self, SignIn};
 use crate::worker::{Auth, Settings};
 
 const USUAL_NATS_PORT: u16 = 4222;
@@ -33,16 +36,30 @@ pub struct Dev {
     #[arg(long, value_name = "PORT", default_value_t = 0)]
     postgres_port: u16,
 
+    /// Of the browser gateway. 0 is any free port [default: 8080 if it is free]
+    #[arg(long, value_name = "PORT")]
+    web_port: Option<u16>,
+
+    #[command(flatten)]
+    uploads: Uploads,
+
     #[command(flatten)]
     options: Options,
 }
 
 impl Dev {
     pub async fn run(self, common: &Common) -> Outcome {
-        self.options.start_logging()?;
+        self.options.logging.start()?;
         let mut signals = Signals::catch()?;
         let usual = || {
             TcpListener::bind((Ipv4Addr::LOCALHOST, USUAL_NATS_PORT)).map_or(0, |_| USUAL_NATS_PORT)
+        };
+        let (listener, web_address) = match self.web_port {
+            Some(port) => gateway::bind(&format!("127.0.0.1:{port}")).await?,
+            None => match gateway::bind(USUAL_ADDRESS).await {
+                Err(_) => gateway::bind("127.0.0.1:0").await?,
+                Ok(usual) => usual,
+            },
         };
         output::note(format!(
             "Starting Postgres and NATS in {} ...",
@@ -70,9 +87,18 @@ impl Dev {
             Auth::Trust,
         );
         let trouble = async {
-            match self.announce(&servers, &namespace, common.json).await {
-                Ok(()) => self.watch(&mut servers).await,
-                Err(exit) => exit,
+            let web_url = format!("http://{web_address}/");
+            let client = match self
+                .announce(&servers, &web_url, &namespace, common.json)
+                .await
+            {
+                Ok(client) => client.with_patience(Duration::from_secs(10)),
+                Err(exit) => return exit,
+            };
+            let settings = self.uploads.settings(SignIn::Trust { remote: false }, None);
+            tokio::select! {
+                exit = self.watch(&mut servers) => exit,
+                Err(error) = web::serve(listener, &client, settings, CancellationToken::new()) => Exit::failed(error),
             }
         };
         let outcome = serve(self.options.apply(settings)?, &mut signals, trouble).await;
@@ -80,17 +106,24 @@ impl Dev {
         outcome
     }
 
-    async fn announce(&self, servers: &Servers, namespace: &Namespace, as_json: bool) -> Outcome {
+    /// Waits for the worker, says where everything is, and returns a client.
+    async fn announce(
+        &self,
+        servers: &Servers,
+        web: &str,
+        namespace: &Namespace,
+        as_json: bool,
+    ) -> Outcome<Client> {
         let (nats, database) = (&servers.nats.url, &servers.postgres.url);
-        Client::connect(nats)
+        let client = Client::connect(nats)
             .await?
-            .with_namespace(&namespace.to_string())?
-            .request(&Ping {})
-            .await?;
+            .with_namespace(&namespace.to_string())?;
+        client.request(&Ping {}).await?;
         if as_json {
-            return output::json(
-                &json!({ "nats_url": nats, "database_url": database, "namespace": namespace.to_string() }),
-            );
+            output::json(
+                &json!({ "nats_url": nats, "database_url": database, "web_url": web, "namespace": namespace.to_string() }),
+            )?;
+            return Ok(client);
         }
         let (place, settings) = if self.dir == Path::new(DEV_FOLDER) {
             (", in this folder", String::new())
@@ -108,11 +141,12 @@ impl Dev {
         };
         output::say(format!(
             "Anabranch is ready. It trusts every caller on this machine.\n\n  \
-             NATS      {nats}\n  Postgres  {database}\n\n\
+             Browser   {web}\n  NATS      {nats}\n  Postgres  {database}\n\n\
              Try this in another terminal{place}:\n\n{settings}{example}\n\n\
              Ctrl-C stops everything. The data stays in {}.",
             self.dir.display()
-        ))
+        ))?;
+        Ok(client)
     }
 
     /// Returns if a server stops: nothing would bring it back, so the worker must not wait for it.

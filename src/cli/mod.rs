@@ -31,6 +31,7 @@ mod settings;
 mod tasks;
 mod templates;
 mod values;
+mod web;
 mod worker;
 mod worklist;
 
@@ -64,6 +65,8 @@ enum Command {
     Worker(worker::Worker),
     /// Check a worker's settings and servers, and say what to mend
     Doctor(doctor::Doctor),
+    /// Run the gateway through which people do their tasks in a browser
+    Web(web::Web),
     /// Check template files, with no server
     Check(check::Check),
     /// Deploy template files, all or none
@@ -137,6 +140,7 @@ impl Command {
             Self::Demo(command) => command.run().await,
             Self::Worker(command) => command.run(common).await,
             Self::Doctor(command) => command.run(common).await,
+            Self::Web(command) => command.run(common).await,
             Self::Check(command) => command.run(common),
             Self::Deploy(command) => command.run(common).await,
             Self::Start(command) => command.run(common).await,

@@ -103,7 +103,7 @@ fn trimmed(list: &[String]) -> Vec<String> {
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-enum AuthMode {
+pub enum AuthMode {
     /// Callers are who they say they are, so NATS permissions are the only guard
     Trust,
     /// Callers are the `sub` of a signed token
@@ -152,23 +152,8 @@ pub struct Options {
     #[arg(long, env = "ANABRANCH_MAILBOXES", value_name = "NAME=URL", value_delimiter = ',', hide_env_values = true, value_parser = Named::<Mailbox>(PhantomData))]
     mailboxes: Vec<(Id, Mailbox)>,
 
-    /// What to log, such as `debug` or `warn,anabranch::worker=debug`
-    #[arg(
-        long,
-        env = "ANABRANCH_LOG",
-        value_name = "FILTER",
-        default_value = "warn,anabranch=info"
-    )]
-    log: String,
-
-    /// How each line of the log is written
-    #[arg(
-        long,
-        env = "ANABRANCH_LOG_FORMAT",
-        value_name = "FORMAT",
-        default_value = "text"
-    )]
-    log_format: logs::Format,
+    #[command(flatten)]
+    pub logging: Logging,
 
     /// Serve /healthz, /readyz and /metrics here, such as 127.0.0.1:9464 [default: nowhere]
     #[arg(long, env = "ANABRANCH_HTTP_ADDR", value_name = "ADDRESS")]
@@ -219,8 +204,31 @@ impl Options {
         }
         Ok(settings)
     }
+}
 
-    pub fn start_logging(&self) -> Outcome {
+#[derive(Args)]
+pub struct Logging {
+    /// What to log, such as `debug` or `warn,anabranch::worker=debug`
+    #[arg(
+        long,
+        env = "ANABRANCH_LOG",
+        value_name = "FILTER",
+        default_value = "warn,anabranch=info"
+    )]
+    log: String,
+
+    /// How each line of the log is written
+    #[arg(
+        long,
+        env = "ANABRANCH_LOG_FORMAT",
+        value_name = "FORMAT",
+        default_value = "text"
+    )]
+    log_format: logs::Format,
+}
+
+impl Logging {
+    pub fn start(&self) -> Outcome {
         logs::start(&self.log, self.log_format)
     }
 }
@@ -233,7 +241,7 @@ impl Worker {
 
     /// Starts the log too, for what there is to say about them.
     pub fn settings(self, common: &Common) -> Outcome<Settings> {
-        self.options.start_logging()?;
+        self.options.logging.start()?;
         let jwt = self.jwt.settings();
         let auth = match self.auth {
             Some(AuthMode::Trust) => {
@@ -260,7 +268,7 @@ impl Worker {
     }
 }
 
-fn missing(what: &str, flag: &str) -> Exit {
+pub fn missing(what: &str, flag: &str) -> Exit {
     let key = flag.replace('-', "_");
     let variable = key.to_uppercase();
     Exit::usage(format!(

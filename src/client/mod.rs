@@ -14,11 +14,14 @@
 
 mod blobs;
 mod changes;
+mod component;
 mod control;
 mod data;
 mod error;
 mod job;
 mod operations;
+mod page;
+mod relay;
 mod replica;
 mod runner;
 mod streams;
@@ -42,15 +45,18 @@ pub use crate::model::{
 use crate::model::{EventName, excerpt};
 pub use crate::protocol::{
     Changed, Completed, Context, Definition, DelegationInfo, Deployed, DeployedTemplate,
-    EnquiryInfo, Evolved, HistoryEntry, InstanceInfo, InstanceSummary, Migration, MigrationItem,
-    Mode, NodeInfo, NodeState, ParameterInfo, Parameters, Reason, Session, Settlement, Signal,
-    SignalMessage, SignalSent, Standing, Started, Status, StatusMessage, Suspension, WorkItem,
+    EnquiryInfo, Evolved, FormEvent, HistoryEntry, InstanceInfo, InstanceSummary, Migration,
+    MigrationItem, Mode, NodeInfo, NodeState, ParameterInfo, Parameters, Reason, Session,
+    Settlement, Signal, SignalMessage, SignalSent, Standing, Started, Status, StatusMessage,
+    Suspension, WorkItem,
 };
 use crate::protocol::{Namespace, Operation, Page, Reply, header};
 pub use changes::{ChangeOptions, MigrationOptions};
+pub use component::{Component, Notice, NoticeKind};
 pub use data::DataError;
 pub use error::Error;
 pub use job::{Job, JobError};
+pub use page::{PageRequest, PageResponse};
 pub use replica::WorklistChange;
 pub use runner::Runner;
 pub use worklist::{LiveWorklist, Worklist};
@@ -58,6 +64,10 @@ pub use worklist::{LiveWorklist, Worklist};
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/client.md")]
 struct Manual;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/web.md")]
+struct GatewayManual;
 
 /// A connection to the engine, with a namespace and an identity. Clones share the connection.
 #[derive(Clone)]

@@ -134,7 +134,7 @@ impl Client {
     }
 
     /// Leaves it to the engine to check the arguments, so that there is one wording of each error.
-    pub(super) async fn send<O: Operation>(&self, arguments: Value) -> Result<O::Output, Error> {
+    pub(crate) async fn send<O: Operation>(&self, arguments: Value) -> Result<O::Output, Error> {
         read(self.exchange(O::NAME, &arguments, O::WRITES).await?)
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use async_nats::Subscriber;
 use futures_util::{Stream, StreamExt, stream};
 use serde_json::{Value, json};
-use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
+use tokio::sync::mpsc::{self, Sender, UnboundedSender, unbounded_channel};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -84,7 +84,34 @@ impl Worklist {
     /// Subscribes and reads the list. A background task then keeps it right, through lost pushes,
     /// outages and an expired subscription.
     pub async fn live(self) -> Result<LiveWorklist, Error> {
-        let (shared, stop) = (Arc::new(Shared::default()), CancellationToken::new());
+        self.keep(State::default()).await
+    }
+
+    /// As [`Worklist::live`], for a copy that is kept elsewhere and has reached `revision`: the
+    /// updates to apply to it. They end if the reader falls behind, or the engine refuses.
+    pub(crate) async fn updates(
+        self,
+        epoch: &str,
+        revision: u64,
+    ) -> Result<impl Stream<Item = Update> + use<>, Error> {
+        let (relay, updates) = mpsc::channel(16);
+        let mut state = State {
+            relay: Some(Some(relay)),
+            ..State::default()
+        };
+        (state.replica.epoch, state.replica.revision) = (Some(epoch.to_owned()), revision);
+        let live = self.keep(state).await?;
+        Ok(stream::unfold(
+            (updates, live),
+            async |(mut updates, live)| Some((updates.recv().await?, (updates, live))),
+        ))
+    }
+
+    async fn keep(self, state: State) -> Result<LiveWorklist, Error> {
+        let (shared, stop) = (
+            Arc::new(Shared(Mutex::new(state))),
+            CancellationToken::new(),
+        );
         let mut keeper = Keeper {
             list: self,
             shared: shared.clone(),
@@ -120,7 +147,11 @@ impl Worklist {
         Ok(Some(update))
     }
 
-    async fn fetch(&self, mut since: Option<u64>, epoch: Option<String>) -> Result<Update, Error> {
+    pub(crate) async fn fetch(
+        &self,
+        mut since: Option<u64>,
+        epoch: Option<String>,
+    ) -> Result<Update, Error> {
         loop {
             let first = self
                 .page(json!({ "since": since.take(), "epoch": epoch }))
@@ -136,11 +167,12 @@ impl Worklist {
 struct State {
     replica: Replica,
     listeners: Vec<UnboundedSender<Result<WorklistChange, Error>>>,
+    /// Where updates go in place of the replica's items. Empty once its reader is given up.
+    relay: Option<Option<Sender<Update>>>,
     /// Why the list is no longer kept.
     refusal: Option<Refusal>,
 }
 
-#[derive(Default)]
 struct Shared(Mutex<State>);
 
 impl Shared {
@@ -150,6 +182,11 @@ impl Shared {
 
     fn apply(&self, update: Update) {
         let mut state = self.lock();
+        if let Some(relay) = state.relay.take() {
+            (state.replica.epoch, state.replica.revision) = (Some(update.epoch.clone()), update.to);
+            state.relay = Some(relay.filter(|relay| relay.try_send(update).is_ok()));
+            return;
+        }
         for change in state.replica.apply(update) {
             state
                 .listeners
@@ -313,7 +350,7 @@ impl Keeper {
                     let _ = listener.send(Err(refusal.clone().into()));
                 }
             }
-            state.refusal = refusal;
+            (state.refusal, state.relay) = (refusal, None);
         }
         // If this fails, the subscription expires.
         if let Some((subscription, _)) = self.subscription {

@@ -85,6 +85,13 @@ impl Run<'_> {
             state: Value::Null,
             lease: None,
             form,
+            title: run
+                .offer()
+                .and_then(|offer| Some(json!(offer.title.as_ref()?))),
+            description: (own.description.as_ref())
+                .filter(|_| self.instance.is_task(own))
+                .map(|description| json!(description)),
+            completed: false,
             omitted: Omitted::new(),
         }
     }
@@ -182,6 +189,15 @@ impl Run<'_> {
         for (name, stored) in &completion.read {
             context.inputs.insert(name.clone(), self.load(stored)?);
         }
+        let own = &self.plan[node].node;
+        // The title of an earlier pass must not show the data of a later one.
+        let title = match own.title.as_ref().filter(|_| self.instance.is_task(own)) {
+            Some(title) if context.iteration == self.node(node).iteration => {
+                Some(self.render(title, At::Start(node))?)
+            }
+            title => title.map(|title| title.render(&context.inputs)),
+        };
+        (context.title, context.completed) = (title.map(|title| json!(title)), true);
         let writes = self.writes(node);
         for (element, stored) in &completion.wrote {
             if let Some(stored) = stored {

@@ -189,6 +189,15 @@ results! {
         pub lease: Option<Period>,
         #[serde(skip_serializing_if = "Option::is_none")]
         pub form: Option<Value>,
+        /// A task's title: a text, or a map from locale to text.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub title: Option<Value>,
+        /// A task's description, in the same form.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub description: Option<Value>,
+        /// Whether this looks back on a completed pass. `outputs` are then what it wrote.
+        #[serde(default, skip_serializing_if = "crate::model::is_default")]
+        pub completed: bool,
         /// An input goes by its own name here; the others as `outputs.x`, `public.x` and `state`.
         #[serde(default, skip_serializing_if = "Omitted::is_empty")]
         pub omitted: Omitted,

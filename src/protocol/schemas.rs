@@ -120,6 +120,13 @@ fn generate() -> BTreeMap<String, Value> {
         "{instance}.{node}",
         "A signal for a running activity.",
     );
+    // These pass between the browser gateway and components, so the engine has no channel for them.
+    all.file("messages/form_request.json".into(), schema::<FormRequest>());
+    all.file(
+        "messages/form_response.json".into(),
+        schema::<FormResponse>(),
+    );
+    all.file("messages/form_notice.json".into(), schema::<FormNotice>());
     all.channel(
         "event",
         "{namespace}.v1.event.{name}",

@@ -77,6 +77,15 @@ impl Namespace {
         format!("{self}.v1.signal.{instance}.{node}")
     }
 
+    pub(crate) fn signals(&self) -> String {
+        format!("{self}.v1.signal.>")
+    }
+
+    /// `kind` is `request` or `notice`.
+    pub(crate) fn form(&self, component: &str, kind: &str) -> String {
+        format!("{self}.v1.form.{component}.{kind}")
+    }
+
     /// Any byte of the agent's id but a letter, a digit, `_` or `-` is written as `%XX`.
     pub(crate) fn worklist(&self, agent: &AgentId, subscription: impl Display) -> String {
         let escape = |b: u8| {

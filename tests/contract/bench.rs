@@ -9,7 +9,7 @@ async fn every_scenario_gives_figures_and_leaves_nothing_behind() {
     let engine = Engine::without_workers().await;
     for scenarios in [
         "seq5 accepted steady stored",
-        "tasks events",
+        "tasks web events",
         "fanout loop check migration",
     ] {
         let mut arguments = vec![

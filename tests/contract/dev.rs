@@ -11,7 +11,7 @@ use crate::support::*;
 
 /// Starts `dev`, and returns it with the addresses of its servers.
 async fn dev(mut command: Command) -> (Running, [String; 2]) {
-    let mut dev = Running::start(command.args(["dev", "--json", "--nats-port=0"]));
+    let mut dev = Running::start(command.args(["dev", "--json", "--nats-port=0", "--web-port=0"]));
     let urls = dev.says("\n}").await.json();
     let address = |name| {
         let url: url::Url = text(&urls[name]).parse().unwrap();
@@ -37,7 +37,7 @@ async fn keeps_its_data_and_stops_its_servers(command: impl Fn() -> Command) {
         .await
         .exits(0);
     assert_says(
-        &run(command().args(["dev", "--nats-port=0"]))
+        &run(command().args(["dev", "--nats-port=0", "--web-port=0"]))
             .await
             .exits(1)
             .stderr,

@@ -22,6 +22,7 @@ mod changing;
 mod cli;
 mod client;
 mod commands;
+mod components;
 mod control;
 mod convergence;
 mod data;

@@ -7,6 +7,7 @@ mod people;
 mod shapes;
 mod stage;
 mod stock;
+mod web;
 
 use clap::{Args, ValueEnum};
 use serde::Serialize;
@@ -28,6 +29,8 @@ enum Scenario {
     Accepted,
     /// Tasks pushed to subscribed agents, a large role, and a long worklist
     Tasks,
+    /// The browser gateway: a long worklist as a page, and many kept live
+    Web,
     /// Events for waiting instances, and waits for kept events
     Events,
     /// A `for_each`, and aborting one
@@ -84,6 +87,7 @@ impl Scenario {
             Self::Seq5 => jobs::seq5(stage, true).await,
             Self::Accepted => jobs::seq5(stage, false).await,
             Self::Tasks => people::run(stage).await,
+            Self::Web => web::run(stage).await,
             Self::Events => events::run(stage).await,
             Self::Fanout => shapes::fan_out(stage).await,
             Self::Loop => shapes::long_loop(stage).await,

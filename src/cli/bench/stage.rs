@@ -25,19 +25,25 @@ pub struct Stage<'b> {
     pub namespace: Namespace,
     options: &'b Bench,
     scenario: Scenario,
+    link: Link,
     settings: Settings,
     workers: Vec<Tethered>,
     figures: RefCell<Vec<Figure>>,
     is_quiet: bool,
 }
 
-fn start_worker(link: &Link, database: &str, namespace: &Namespace) -> std::io::Result<Tethered> {
-    let mut worker = Tethered::command(std::env::current_exe()?);
+fn start(
+    arguments: &[&str],
+    link: &Link,
+    database: &str,
+    namespace: &Namespace,
+) -> std::io::Result<Tethered> {
+    let mut program = Tethered::command(std::env::current_exe()?);
     // None of the user's other settings may reach it, from the environment or from a file.
     for (name, _) in
         std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("ANABRANCH_"))
     {
-        worker.env_remove(name);
+        program.env_remove(name);
     }
     let files = [
         ("CREDS", &link.credentials),
@@ -47,16 +53,16 @@ fn start_worker(link: &Link, database: &str, namespace: &Namespace) -> std::io::
     ];
     for (name, path) in files {
         if let Some(path) = path {
-            worker.env(format!("ANABRANCH_NATS_{name}"), std::path::absolute(path)?);
+            program.env(format!("ANABRANCH_NATS_{name}"), std::path::absolute(path)?);
         }
     }
-    worker
+    program
         .current_dir("/")
         .stdout(Stdio::null())
         .env("ANABRANCH_NATS_URL", &link.url)
         .env("ANABRANCH_DATABASE_URL", database)
         .env("ANABRANCH_NAMESPACE", namespace.to_string());
-    Tethered::spawn(worker.args(["worker", "--auth=trust", "--log=warn"]))
+    Tethered::spawn(program.args(arguments).args(["--auth=trust", "--log=warn"]))
 }
 
 impl<'b> Stage<'b> {
@@ -70,9 +76,11 @@ impl<'b> Stage<'b> {
         let name = format!("bench_{:012x}", Uuid::new_v4().as_u64_pair().1 >> 16);
         let namespace = name.parse().map_err(Exit::failed)?;
         let client = Client::over(&link).await?.with_namespace(&name)?;
-        let workers = (0..options.workers).map(|_| start_worker(&link, &database, &namespace));
+        let workers =
+            (0..options.workers).map(|_| start(&["worker"], &link, &database, &namespace));
         Ok(Self {
             workers: workers.collect::<Result<_, _>>().map_err(Exit::failed)?,
+            link: link.clone(),
             settings: Settings::new(link, database, namespace.clone(), Auth::Trust),
             figures: RefCell::default(),
             client,
@@ -81,6 +89,11 @@ impl<'b> Stage<'b> {
             scenario,
             is_quiet,
         })
+    }
+
+    /// Another process of the program in this namespace. It stops when it is dropped.
+    pub fn start_program(&self, arguments: &[&str]) -> Outcome<Tethered> {
+        start(arguments, &self.link, "", &self.namespace).map_err(Exit::failed)
     }
 
     pub async fn ready(&self) -> Outcome {
@@ -153,9 +166,17 @@ impl<'b> Stage<'b> {
         std::fs::read_to_string(format!("/proc/{}/{file}", self.workers.first()?.id())).ok()
     }
 
-    /// The most that the first worker has held so far. Only Linux tells.
+    /// The most that the first worker has held so far.
     pub fn report_memory(&self, name: &str) -> Outcome {
-        let kilobytes = self.of_worker("status").and_then(|status| {
+        self.workers
+            .first()
+            .map_or(Ok(()), |worker| self.report_memory_of(worker, name))
+    }
+
+    /// Only Linux tells.
+    pub fn report_memory_of(&self, process: &Tethered, name: &str) -> Outcome {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", process.id()));
+        let kilobytes = status.ok().and_then(|status| {
             status
                 .split_once("VmHWM:")?
                 .1
