@@ -4,6 +4,7 @@ use std::path::Path;
 
 use serde_json::{Number, Value, json};
 
+use crate::cli::output;
 use crate::cli::records::{DELIMITERS, Record, TITLE_ROWS, records};
 use crate::model::excerpt;
 
@@ -53,6 +54,9 @@ enum Kind {
     Boolean,
 }
 
+/// What parts thousands, beside points and commas.
+const SPACES: [char; 4] = [' ', '\'', '\u{A0}', '\u{202F}'];
+
 fn number(cell: &str) -> Option<Number> {
     let plain = cell.replace(',', ".").replace('−', "-");
     // More digits than a number holds are an id.
@@ -74,7 +78,7 @@ fn kind<'c>(name: &str, cells: impl Iterator<Item = &'c str> + Clone) -> Result<
     let is_numeric = |cell: &str| {
         let digits = cell
             .trim_start_matches(['-', '−'])
-            .replace([',', '.', '\'', '\u{A0}', '\u{202F}'], "");
+            .replace(|c| matches!(c, ',' | '.') || SPACES.contains(&c), "");
         !digits.is_empty() && digits.bytes().all(|b| b.is_ascii_digit())
     };
     let could_part_thousands = |cell: &str| {
@@ -89,8 +93,21 @@ fn kind<'c>(name: &str, cells: impl Iterator<Item = &'c str> + Clone) -> Result<
             unclear => unclear,
         }
     } else {
-        with(',').find(|cell| cell.contains('.') && all(is_numeric))
+        let is_grouped = |cell: &&str| {
+            cell.contains([',', '.'])
+                && (cell.contains(SPACES) || (cell.contains(',') && cell.contains('.')))
+        };
+        cells.clone().find(is_grouped).filter(|_| all(is_numeric))
     };
+    let odd = cells.clone().find(|cell| number(cell).is_none());
+    if let Some(odd) =
+        odd.filter(|_| unclear.is_none() && cells.clone().any(|cell| number(cell).is_some()))
+    {
+        output::note(format!(
+            "note: the column `{name}` was read as text, because of `{}`",
+            excerpt(odd)
+        ));
+    }
     unclear.map_or(Ok(Kind::Text), |cell| {
         Err(format!("in `{name}`, expected numbers with no thousands mark, but `{}` may have one; remove those, or give --text {name}", excerpt(cell)))
     })
@@ -158,8 +175,22 @@ fn table(text: &str, texts: &[&str]) -> Vec<Row> {
         )];
     };
     let mut rows: Vec<_> = records(text, delimiter).skip(!place).collect();
-    let header = rows.remove(0);
+    let mut header = rows.remove(0);
     rows.retain(|row| row.cells != header.cells);
+    for name in &mut header.cells {
+        if let Some(given) = texts.iter().find(|given| given.eq_ignore_ascii_case(name)) {
+            (*given).clone_into(name);
+        }
+    }
+    let is_sum = |row: &&Record| {
+        ["total", "sum", "grand total"].contains(&row.cells[0].to_lowercase().trim_end_matches(':'))
+    };
+    if let Some(row) = rows.last().filter(is_sum) {
+        return vec![(
+            row.line,
+            Err("expected an event, but this row adds the others up; remove it".to_owned()),
+        )];
+    }
     let column = |(place, name): (usize, &String)| {
         let cells = rows
             .iter()
@@ -233,7 +264,7 @@ mod tests {
         ];
         for text in [
             "key,order.zip,amount,paid\n1,01234,12.5,true\n2,99,3,\n".to_owned(),
-            "sep=;\nPayments, May;;;\n\nkey;order.zip;amount;paid;\n1;01234;12,5;TRUE;\n;;;;\n2;99;3;;".to_owned(),
+            "sep=;\nPayments, May;;;\n\nKEY;order.zip;amount;paid;\n1;01234;12,5;TRUE;\n;;;;\n2;99;3;;".to_owned(),
             format!("{}\n\n{}\n", expected[0], expected[1]),
             format!("{:#}", json!(expected)),
         ] {
@@ -246,6 +277,8 @@ mod tests {
         for (text, says) in [
             ("key;n\na;1,250", "thousands"),
             ("key;n\na;1.250,5", "thousands"),
+            ("key;n\na;1 250,5", "thousands"),
+            ("key,n\na,1\nTotal,1", "adds the others up"),
             ("a,a.b\nx,y", "each column once"),
             ("a,1\nb,2", "a header"),
             ("a,b\nx,y\nx,y,z\nx,y", "column 3"),
