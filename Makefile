@@ -20,11 +20,13 @@ install:
 	@deploy/setup.sh
 	cargo install --locked --path .
 
+# The fault and overload tests fill the cores, so they run apart from the rest.
 # Distributions ship an old NATS, so what depends on its version runs on a current one too.
 test: lint
-	deploy/test.sh
+	deploy/test.sh -- --skip faults:: --skip overload::
+	RUST_TEST_THREADS=2 deploy/test.sh --test contract -- faults:: overload::
 	NATS_SERVER="$(CURDIR)/$(VENV)/nats-server" deploy/test.sh --test contract -- \
-		commands:: events:: jobs:: runner:: sources::a_plain sources::a_stream transport:: workers:: faults::
+		commands:: events:: jobs:: runner:: sources::a_plain sources::a_stream transport:: workers::
 	$(MAKE) test-browser
 
 test-browser: test-tools
