@@ -20,11 +20,11 @@ install:
 	@deploy/setup.sh
 	cargo install --locked --path .
 
-# The fault and overload tests fill the cores, so they run apart from the rest.
+# The tests of faults, overload and the benchmark fill the cores, so they run apart from the rest.
 # Distributions ship an old NATS, so what depends on its version runs on a current one too.
 test: lint
-	deploy/test.sh -- --skip faults:: --skip overload::
-	RUST_TEST_THREADS=2 deploy/test.sh --test contract -- faults:: overload::
+	deploy/test.sh -- --skip faults:: --skip overload:: --skip bench::
+	RUST_TEST_THREADS=2 deploy/test.sh --test contract -- faults:: overload:: bench::
 	NATS_SERVER="$(CURDIR)/$(VENV)/nats-server" deploy/test.sh --test contract -- \
 		commands:: events:: jobs:: runner:: sources::a_plain sources::a_stream transport:: workers::
 	$(MAKE) test-browser

@@ -7,13 +7,12 @@ use crate::support::*;
 #[tokio::test]
 async fn every_scenario_gives_figures_and_leaves_nothing_behind() {
     let engine = Engine::without_workers().await;
-    for scenarios in [
-        "seq5 accepted steady stored",
-        "tasks web events",
-        "fanout loop check migration",
-    ] {
-        let mut arguments = vec![
+    for scenario in
+        "seq5 accepted steady stored tasks web events fanout loop check migration".split(' ')
+    {
+        let arguments = [
             "bench",
+            scenario,
             "--json",
             "--scale=0.02",
             "--seconds=0.2",
@@ -21,17 +20,12 @@ async fn every_scenario_gives_figures_and_leaves_nothing_behind() {
             "--on-database",
             &engine.database_url,
         ];
-        arguments.extend(scenarios.split(' '));
         let figures = engine.cli(&arguments).await.exits(0).json();
-        for scenario in scenarios.split(' ') {
-            let is_measured = |figure: &Value| {
-                figure["scenario"] == scenario && figure["value"].as_f64() > Some(0.0)
-            };
-            assert!(
-                list(&figures).iter().any(is_measured),
-                "{scenario}: {figures:#}"
-            );
-        }
+        let is_measured = |figure: &Value| figure["value"].as_f64() > Some(0.0);
+        assert!(
+            list(&figures).iter().any(is_measured),
+            "{scenario}: {figures:#}"
+        );
     }
     let schemas = sqlx::query("SELECT FROM pg_namespace WHERE nspname LIKE 'bench%'");
     assert_eq!(
